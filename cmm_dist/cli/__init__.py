@@ -1,0 +1,79 @@
+"""The `cmm` command.
+
+Each module named in COMMANDS has a docstring (its help), EXAMPLE, `configure(parser)` and
+`run(args)`. Heavy imports stay inside `run`, so that `cmm --help` answers at once.
+"""
+
+import argparse
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Callable, Sequence
+
+from cmm_dist import __version__
+from cmm_dist.errors import CmmError
+from cmm_dist.log import log_to_stderr
+
+COMMANDS = {
+    "shards": "shards",
+    "train": "train",
+    "eval": "evaluate",
+    "solve": "solve",
+    "inspect": "inspect",
+    "import": "import_weights",
+    "plan": "plan",
+    "check": "check",
+    "report": "report",
+    "sweep": "sweep",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cmm", description="Train and use the Contraction Mapping Model on Sudoku and mazes."
+    )
+    parser.add_argument("--version", action="version", version=f"cmm-dist {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module_name in COMMANDS.items():
+        if importlib.util.find_spec(f"{__name__}.{module_name}") is None:
+            continue
+        module = importlib.import_module(f"{__name__}.{module_name}")
+        description = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=description.splitlines()[0],
+            description=description,
+            epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def exit_status_of(action: Callable[[], int | None]) -> int:
+    """Run a command, and turn the failures that are not our bugs into one line."""
+    try:
+        return action() or 0
+    except CmmError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader (`| head`) has left. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    args, rest = parser.parse_known_args(argv)
+    # argparse takes one run of positionals; key=value may stand on both sides of a flag.
+    if rest and hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
+        args.overrides += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    log_to_stderr()
+    return exit_status_of(lambda: args.run(args))

@@ -1,0 +1,21 @@
+"""Progress and warnings go to standard error, so that standard output holds results alone."""
+
+import logging
+import sys
+
+log = logging.getLogger("cmm_dist")
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up at each call: a progress bar swaps sys.stderr while it is on screen.
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def log_to_stderr(level: int = logging.INFO) -> None:
+    """For commands. A program that imports the package keeps its own logging set-up."""
+    if not any(isinstance(handler, _StandardError) for handler in log.handlers):
+        log.addHandler(_StandardError())
+    log.setLevel(level)
+    log.propagate = False
