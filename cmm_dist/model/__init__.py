@@ -1,0 +1,1 @@
+"""The recursive network. Plain torch: nothing here knows of ranks."""

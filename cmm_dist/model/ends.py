@@ -1,0 +1,61 @@
+"""The network's two ends: tokens to x, and z_H to logits."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from cmm_dist.config import ModelConfig
+from cmm_dist.model.layers import Weights, linear_weight, truncated_normal
+from cmm_dist.tasks import Task
+
+# The parameters that `train.freeze_embedding_after` stops.
+EMBEDDING = ("ends.embedding", "ends.prefix", "ends.positions")
+
+
+class Ends(nn.Module):
+    """Like a block, it owns weights, and computes with the copies that it is handed."""
+
+    tokens: int  # rows of the state
+
+    def embed(self, cells: Tensor, w: Weights) -> Tensor:
+        """int64 [B, cells] to x, [B, tokens, D]."""
+        raise NotImplementedError
+
+    def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
+        """[B, tokens, D] to logits [B, cells, vocabulary], and halt and continue logits [B, 2]."""
+        raise NotImplementedError
+
+
+class SequenceEnds(Ends):
+    """A token a cell, behind a prefix that is one learned vector followed by zeros."""
+
+    def __init__(self, config: ModelConfig, task: Task) -> None:
+        super().__init__()
+        width = config.hidden_size
+        self.prefix_len = config.prefix_len
+        self.tokens = config.prefix_len + task.seq_len
+        self.embedding = nn.Parameter(truncated_normal(task.vocab_size, width, std=width**-0.5))
+        if config.prefix_len:
+            self.prefix = nn.Parameter(torch.zeros(config.prefix_width or width))
+        if config.positions == "learned":
+            self.positions = nn.Parameter(truncated_normal(self.tokens, width, std=width**-0.5))
+        self.head = linear_weight(task.vocab_size, width)
+        self.halt_weight = nn.Parameter(torch.zeros(2, width))
+        self.halt_bias = nn.Parameter(torch.full((2,), -5.0))
+
+    def embed(self, cells: Tensor, w: Weights) -> Tensor:
+        x = F.embedding(cells.T, w["embedding"])  # token-major in memory, as the blocks want it
+        width = x.shape[-1]
+        if self.prefix_len:
+            prefix = F.pad(w["prefix"], (0, self.prefix_len * width - len(w["prefix"])))
+            x = torch.cat([prefix.view(-1, 1, width).expand(-1, len(cells), -1), x])
+        if "positions" in w:
+            x = (x + w["positions"][:, None]) / math.sqrt(2)
+        return (x * math.sqrt(width)).transpose(0, 1)
+
+    def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
+        rows = z_h.transpose(0, 1)
+        logits = F.linear(rows[self.prefix_len :], w["head"]).transpose(0, 1)
+        return logits, F.linear(rows[0], w["halt_weight"], w["halt_bias"])

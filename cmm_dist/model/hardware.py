@@ -1,0 +1,66 @@
+"""What the device at hand can do, and what is fast on it."""
+
+import os
+import shutil
+from importlib.util import find_spec
+
+import torch
+
+from cmm_dist.config import Precision
+from cmm_dist.errors import UserError
+
+DTYPES: dict[Precision, torch.dtype] = {
+    "fp32": torch.float32,
+    "fp16": torch.float16,
+    "bf16": torch.bfloat16,
+}
+_AMPERE = (8, 0)
+
+
+def describe_device(device: torch.device) -> str:
+    if device.type != "cuda":
+        return "CPU"
+    major, minor = torch.cuda.get_device_capability(device)
+    return f"{torch.cuda.get_device_name(device)} (sm_{major}{minor})"
+
+
+def _before_ampere(device: torch.device) -> bool:
+    # Not torch.cuda.is_bf16_supported(): it says yes on V100 and T4, which only emulate bf16.
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) < _AMPERE
+
+
+def choose_precision(asked: str, device: torch.device) -> Precision:
+    if asked == "bf16" and _before_ampere(device):
+        raise UserError(f"{describe_device(device)} has no bf16; use engine.precision=fp16 or auto")
+    for precision in DTYPES:
+        if asked == precision:
+            return precision
+    if device.type == "cuda":
+        return "fp16" if _before_ampere(device) else "bf16"
+    abilities = torch.cpu.get_capabilities()
+    return "bf16" if abilities.get("avx512_bf16") or abilities.get("amx_bf16") else "fp32"
+
+
+def why_not_compile(device: torch.device) -> str | None:
+    """The reason that torch.compile cannot work here, if there is one."""
+    if _before_ampere(device):
+        return f"Triton does not support {describe_device(device)}"
+    if device.type == "cuda" and find_spec("triton") is None:
+        return "Triton is not installed"
+    compilers = ("gcc", "clang") if device.type == "cuda" else ("g++", "clang++")
+    chosen = os.environ.get("CC" if device.type == "cuda" else "CXX")
+    if not any(map(shutil.which, [chosen] if chosen else compilers)):
+        return f"no compiler ({chosen or compilers[0]}) is on the PATH"
+    return None
+
+
+def choose_compile(asked: str | bool, device: torch.device, pays: bool) -> tuple[bool, str]:
+    """Whether to compile, and why. `pays` says that the work outlasts the compilation."""
+    obstacle = why_not_compile(device)
+    if asked is True and obstacle:
+        raise UserError(f"cannot compile: {obstacle}. Use engine.compile=false or auto")
+    if isinstance(asked, bool):
+        return asked, "as asked"
+    if obstacle:
+        return False, obstacle
+    return pays, "auto" if pays else "too little work to repay it"

@@ -1,0 +1,42 @@
+"""The weights of HRM, TRM and CMM: one module, shaped by settings. `Recursion` runs it."""
+
+from torch import nn
+
+from cmm_dist.config import ModelConfig
+from cmm_dist.model.ends import Ends, SequenceEnds
+from cmm_dist.model.layers import AttentionBlock, MlpBlock, truncated_normal
+from cmm_dist.tasks import Task
+
+_MIXERS = {"mlp": MlpBlock, "attention": AttentionBlock}
+
+
+class Network(nn.Module):
+    def __init__(self, config: ModelConfig, task: Task) -> None:
+        super().__init__()
+        self.config, self.task = config, task
+        self.ends: Ends = SequenceEnds(config, task)
+        self.low = self._blocks(config.layers)
+        self.high = self._blocks(config.h_layers)
+        if config.initial_state == "fixed":
+            self.register_buffer("initial_h", truncated_normal(config.hidden_size, std=1))
+            self.register_buffer("initial_l", truncated_normal(config.hidden_size, std=1))
+
+    def _blocks(self, layers: int) -> nn.ModuleList:
+        distinct = min(layers, 1) if self.config.tie_layers else layers
+        block = _MIXERS[self.config.mixer]
+        return nn.ModuleList(block(self.config, self.ends.tokens) for _ in range(distinct))
+
+    def route(self, level: str) -> list[str]:
+        """The names of the blocks that F_L (`low`) or F_H (`high`) passes through, in order."""
+        own = level == "high" and self.config.h_layers > 0
+        name, layers = ("high", self.config.h_layers) if own else ("low", self.config.layers)
+        return [f"{name}.{0 if self.config.tie_layers else layer}" for layer in range(layers)]
+
+    @property
+    def last_shared_layer(self) -> str:
+        """AlgGradNorm's w."""
+        return f"{self.route('high')[-1]}.channel_out"
+
+    def parameter_count(self) -> int:
+        """Counted as HRM and TRM count: without the prefix vector and the fixed initial states."""
+        return sum(p.numel() for name, p in self.named_parameters() if name != "ends.prefix")
