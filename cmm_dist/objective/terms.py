@@ -1,0 +1,62 @@
+"""The eight loss terms. All but repulsion give one value a slot, float32 [B]."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from cmm_dist.model.jacobian import mean_diagonal
+from cmm_dist.model.recursion import State
+from cmm_dist.objective.stablemax import cross_entropy
+
+Map = Callable[[Tensor], Tensor]
+
+
+def language_model(logits: Tensor, labels: Tensor, kind: str) -> Tensor:
+    """The mean over cells of the cross-entropy."""
+    return cross_entropy(logits, labels, kind).mean(1)
+
+
+def halting(logits: Tensor, solved: Tensor, continue_target: Tensor | None = None) -> Tensor:
+    """BCE(q_halt, [answer = label]), plus BCE(q_continue, G_continue) under Q-learning."""
+    loss = F.binary_cross_entropy_with_logits(logits[:, 0], solved.float(), reduction="none")
+    if continue_target is None:
+        return loss
+    return loss + F.binary_cross_entropy_with_logits(
+        logits[:, 1], continue_target, reduction="none"
+    )
+
+
+def continue_target(next_logits: Tensor, last_segment: Tensor) -> Tensor:
+    """G_continue: the next segment's Q_halt at N_super, and before it the larger of its two Q."""
+    return torch.where(last_segment, next_logits[:, 0], next_logits.amax(1)).sigmoid()
+
+
+def equilibrium(f_high: Map, state: State) -> Tensor:
+    """mean (detach(z_H) - F_H(z_H + z_L))^2."""
+    moved = f_high(state.z_h + state.z_l)
+    return (moved.float() - state.z_h.detach()).square().mean((1, 2))
+
+
+def rh_stable(f_high: Map, state: State, probe: Tensor) -> Tensor:
+    """ReLU(tr(dF_H/dz_H) / K - 1)^2. `f_high` computes in float32."""
+    return (mean_diagonal(f_high, state.z_h.float() + state.z_l, probe) - 1).relu().square()
+
+
+def rh_unstable(f_high: Map, state: State, probe: Tensor) -> Tensor:
+    """ReLU(1 - tr(dF_H/dz_H) / K)^2. `f_high` computes in float32."""
+    return (1 - mean_diagonal(f_high, state.z_h.float() + state.z_l, probe)).relu().square()
+
+
+def repulsion(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
+    """The sum of <u_i, u_j>^2 over the pairs marked in `paired`, with u = z / |z|.
+
+    `own` is [b, S, D], `peers` [n, S, D] and `paired` bool [b, n]. Only `own` is differentiated,
+    and twice over: each pair also stands as (j, i) in the rows of whoever owns j. Summed over all
+    owners, the value and the gradient are those of the whole batch.
+    """
+    rows, columns = own.flatten(1).float(), peers.detach().flatten(1).float()
+    lengths = rows.norm(dim=1, keepdim=True) * columns.norm(dim=1)
+    total = ((rows @ columns.T / lengths.clamp(min=1e-12)).square() * paired).sum()
+    return 2 * total - total.detach()
