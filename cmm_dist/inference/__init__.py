@@ -1,0 +1,1 @@
+"""Use a trained model: store, import, evaluate, solve. Nothing here needs the training engine."""

@@ -1,0 +1,147 @@
+"""Does the state settle on a stable fixed point? Measured in float32, without noise."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.inference.runtime import answers_of, cells_for, default_slots, variant
+from cmm_dist.inference.scores import Tally
+from cmm_dist.model.jacobian import mean_diagonal, rademacher
+from cmm_dist.model.recursion import Recursion, State
+
+_GROUP = 64  # cosines are taken between all puzzles of a group of this many
+_PROBES = 2  # for each puzzle and segment
+_KRYLOV_STEPS = 10
+_NUDGE = 2.0**-5  # length of a finite difference; the state's own is the root of its size
+
+
+def largest_singular_value(
+    recursion: Recursion, state: State, x: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Of the Jacobian J of one segment, (z_H, z_L) to (z_H, z_L), at `state`: [B].
+
+    Lanczos' method builds an orthonormal basis U of a Krylov space of JJ', and the result is the
+    norm of J'U. J'u is exact, by backpropagation, so the result is never above the true value.
+    Jv only steers the search, and is a finite difference: fused attention has no forward mode.
+    """
+
+    def step(flat: Tensor) -> Tensor:
+        z_h, z_l = flat.view(len(x), 2, *state.z_h.shape[1:]).unbind(1)
+        moved = recursion.segment(State(z_h, z_l), x, full_gradient=True)
+        return torch.stack(list(moved), 1).flatten(1)
+
+    at = torch.stack(list(state), 1).flatten(1).detach().requires_grad_()
+    with torch.enable_grad():
+        image = step(at)
+    direction = torch.randn(at.shape, generator=generator).to(at)
+    basis: list[Tensor] = []
+    pulled: list[Tensor] = []
+    with torch.no_grad():
+        for _ in range(_KRYLOV_STEPS):
+            nudge = _NUDGE * F.normalize(direction, eps=1e-30)
+            u = step(at + nudge) - step(at - nudge)
+            # Where the map forgets its input the difference rounds to 0; any direction will do.
+            u = F.normalize(u, eps=1e-30) + 1e-3 * F.normalize(
+                torch.randn(at.shape, generator=generator).to(at)
+            )
+            for earlier in basis * 2:  # one pass leaves rounding errors that would be amplified
+                u = u - (u * earlier).sum(1, keepdim=True) * earlier
+            basis.append(F.normalize(u))
+            (direction,) = torch.autograd.grad(image, at, basis[-1], retain_graph=True)
+            pulled.append(direction)
+    rows = torch.stack(pulled, 1).cpu().double()
+    gram = rows @ rows.mT
+    norms = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))[:, -1].clamp(min=0).sqrt()
+    return norms.where(gram.sum((1, 2)).isfinite(), torch.nan).float()
+
+
+def _rms(z: Tensor) -> Tensor:
+    return z.square().mean((1, 2)).sqrt()
+
+
+def _squared_cosines(z: Tensor) -> Tensor:
+    """One value for each pair of puzzles."""
+    unit = F.normalize(z.flatten(1))
+    rows, columns = torch.triu_indices(len(z), len(z), 1)
+    return (unit @ unit.T)[rows, columns].square()
+
+
+def _follow(
+    recursion: Recursion, inputs: np.ndarray, probed: int, generator: torch.Generator
+) -> Iterator[tuple[np.ndarray, dict[str, Tensor]]]:
+    """After each segment, one group's answers, and each quantity's values."""
+    slots = default_slots(recursion)
+    xs = [recursion.embed(cells) for cells in cells_for(recursion, inputs).split(slots)]
+    states = [recursion.initial(x) for x in xs]
+    while True:
+        found = defaultdict(list)
+        answers = []
+        for index, (before, x) in enumerate(zip(states, xs, strict=True)):
+            z_h, z_l = states[index] = recursion.segment(before, x)
+            answers.append(answers_of(recursion.read(z_h)[0]))
+            found["residual"].append(_rms(recursion.high(z_h + z_l) - z_h))
+            found["movement"].append(_rms(z_h - before.z_h))
+            for _ in range(_PROBES):
+                probe = rademacher(torch.randn(z_h.shape, generator=generator)).to(z_h)
+                found["jacobian_diagonal"].append(mean_diagonal(recursion.high, z_h + z_l, probe))
+            # The graph of a whole segment is large, so fewer puzzles go at once.
+            wanted, chunk = min(len(x), probed - index * slots), max(1, slots // 8)
+            for start in range(0, wanted, chunk):
+                rows = slice(start, min(start + chunk, wanted))
+                found["singular_value"].append(
+                    largest_singular_value(
+                        recursion, State(z_h[rows], z_l[rows]), x[rows], generator
+                    )
+                )
+        found["cosine_squared"].append(_squared_cosines(torch.cat([z_h for z_h, _ in states])))
+        yield np.concatenate(answers), {name: torch.cat(parts) for name, parts in found.items()}
+
+
+@torch.no_grad()
+def measure_dynamics(
+    recursion: Recursion,
+    puzzles: Puzzles,
+    segments: int,
+    *,
+    probed: int = 4,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> list[dict[str, float]]:
+    """One row a segment: `segment`, the accuracies of `Tally.metrics`, and means over puzzles of
+
+    - `residual`: the RMS of F_H(z_H + z_L) - z_H;
+    - `movement`: the RMS of the change of z_H over the segment;
+    - `jacobian_diagonal`: tr(dF_H/dz_H) / K, by Hutchinson's estimator;
+    - `singular_value`: see `largest_singular_value`; of the first `probed` puzzles alone, since
+      one costs about 40 segments. Left out when `probed` is 0;
+    - `cosine_squared`: between the z_H of two puzzles. Left out when there is one puzzle;
+    - `lost_later`: of the puzzles solved now, the share that a later segment has wrong.
+    """
+    recursion = variant(recursion, dtype=torch.float32, compile=False, checkpoint=False)
+    generator = torch.Generator().manual_seed(0)
+    task, count = puzzles.task, len(puzzles.inputs)
+    answers = np.empty((segments, count, task.seq_len), np.uint8)
+    values: list[dict[str, list[float]]] = [defaultdict(list) for _ in range(segments)]
+    for start in range(0, count, _GROUP):
+        inputs = puzzles.inputs[start : start + _GROUP]
+        followed = _follow(recursion, inputs, probed - start, generator)
+        for segment in range(segments):
+            answers[segment, start : start + _GROUP], found = next(followed)
+            for name, tensor in found.items():
+                values[segment][name] += tensor.tolist()
+            on_progress((start + len(inputs) * (segment + 1) / segments) / count)
+    solved = np.stack([task.check(puzzles.inputs, given) for given in answers])
+    rows = []
+    for segment, now in enumerate(solved):
+        lost = now & ~solved[segment:].all(0)
+        rows.append(
+            {"segment": segment + 1}
+            | Tally.of(puzzles, answers[segment]).metrics(task)
+            | {name: float(np.mean(found)) for name, found in values[segment].items() if found}
+            | {"lost_later": float(lost.sum() / max(now.sum(), 1))}
+        )
+    return rows
