@@ -18,7 +18,11 @@ def line_orders(lines: int, groups: int) -> np.ndarray:
     inner = list(itertools.permutations(range(lines)))
     return np.array(
         [
-            [group * lines + line for group, order in zip(outer, orders, strict=True) for line in order]
+            [
+                group * lines + line
+                for group, order in zip(outer, orders, strict=True)
+                for line in order
+            ]
             for outer in itertools.permutations(range(groups))
             for orders in itertools.product(inner, repeat=groups)
         ]

@@ -1,0 +1,97 @@
+"""Build augmented training shards from the benchmark, your own files or generated puzzles.
+
+With no arguments it takes Sudoku-Extreme from Hugging Face, draws 1,000 training puzzles by seed
+and adds 1,000 variants of each. The same seed gives the same bytes.
+"""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+
+EXAMPLE = "cmm shards --train train.csv --test test.csv --augment 100 --out data/sudoku"
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text)
+
+    return number
+
+
+def _count(text: str) -> int | None:
+    return None if text == "all" else _at_least(1)(text)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--task", metavar="sudoku|maze", help="default: what the files hold, or else sudoku")
+    add(
+        "--train",
+        type=Path,
+        metavar="PATH",
+        help="a puzzle file, an HRM or TRM .npy folder, or a folder with train and test files",
+    )
+    add("--test", type=Path, metavar="PATH", help="test puzzles, which are never augmented")
+    add("--generate", action="store_true", help="make new puzzles; needs no network")
+    add("--out", type=Path, metavar="DIR", help="default: data/sudoku or data/maze")
+    add(
+        "--augment",
+        type=_at_least(0),
+        metavar="N",
+        help="distinct variants added to each training puzzle "
+        "(default: 1000 for 9x9 Sudoku, 100 for 6x6, 10 for 4x4, 7 for a maze)",
+    )
+    add("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    add(
+        "--count",
+        type=_count,
+        default=1000,
+        metavar="N|all",
+        help="training puzzles to generate, or to draw from a larger source (default: 1000)",
+    )
+    add(
+        "--test-count",
+        type=_at_least(1),
+        metavar="N",
+        help="test puzzles to generate (default: 1000) or to draw (default: all)",
+    )
+    add(
+        "--validation",
+        type=_at_least(0),
+        default=0,
+        metavar="N",
+        help="puzzles set aside from the training source, to choose the best model by",
+    )
+    add(
+        "--size",
+        type=_at_least(1),
+        metavar="N",
+        help="side of a generated board: 4, 6 or 9 for Sudoku (default: 9), "
+        "4 to 128 for a maze (default: 30)",
+    )
+    add(
+        "--clues",
+        type=_at_least(0),
+        metavar="N",
+        help="clues of a generated Sudoku, or more where one solution needs them "
+        "(default: 24 for 9x9, 14 for 6x6, 6 for 4x4)",
+    )
+    add("--skip-bad", action="store_true", help="skip and count bad rows instead of stopping")
+
+
+def run(args: argparse.Namespace) -> None:
+    from cmm_dist.data.build import Recipe, build_shards
+
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Recipe)}
+    out, manifest = build_shards(Recipe(**flags))
+    print(f"{out}: {manifest.task}")
+    for split, source in manifest.sources.items():
+        line = f"  {split:<10} {manifest.count(split):>11,}  {source}"
+        if split == "train" and manifest.augment:
+            line += f" ({manifest.base_puzzles:,} puzzles and their variants)"
+        print(line)
+    if manifest.skipped:
+        print(f"  {'skipped':<10} {manifest.skipped:>11,}  bad rows")

@@ -1,0 +1,1 @@
+"""Users' files -> puzzles -> shards -> batches."""

@@ -1,0 +1,220 @@
+"""From a source of puzzles to a shard folder."""
+
+import itertools
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cmm_dist.data import selection
+from cmm_dist.data.augment import augmented
+from cmm_dist.data.leaks import KeySet, Questions, count_leaks, warn_of_leaks
+from cmm_dist.data.manifest import MANIFEST, SPLITS, Manifest
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.rows import Spool, row_type, to_puzzles
+from cmm_dist.data.shards import write_split
+from cmm_dist.data.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.staging import staged
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.log import log
+from cmm_dist.tasks import Task, kind_named
+from cmm_dist.tasks.base import hash_boards
+
+DEFAULT_COUNT = 1000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The flags of `cmm shards`."""
+
+    out: Path | None = None
+    task: str | None = None
+    train: Path | None = None
+    test: Path | None = None
+    generate: bool = False
+    size: int | None = None
+    clues: int | None = None
+    count: int | None = DEFAULT_COUNT
+    """None takes every puzzle of the source."""
+    test_count: int | None = None
+    validation: int = 0
+    augment: int | None = None
+    seed: int = 0
+    skip_bad: bool = False
+
+
+def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
+    _refuse_conflicts(recipe)
+    sources = _open_files(recipe)
+    if sources:
+        task = next(iter(sources.values())).task
+    else:
+        kind = kind_named(recipe.task or "sudoku")
+        task = kind(recipe.size if recipe.generate and recipe.size else kind.benchmark_size)
+    if recipe.size not in (None, task.size):
+        raise UserError(f"--size {recipe.size} does not fit these puzzles, each a {task}")
+    augment = task.default_variants if recipe.augment is None else recipe.augment
+    if augment > task.max_variants:
+        raise UserError(
+            f"a {task} has at most {task.max_variants:,} variants; lower --augment {augment}"
+        )
+    out = recipe.out or Path("data") / task.name
+    try:
+        with staged(out) as (folder, scratch):
+            if not sources and not recipe.generate:
+                sources = _open_benchmark(task, recipe.skip_bad)
+            spools = {split: Spool(scratch / split, task) for split in SPLITS}
+            names = _gather(recipe, sources, spools, scratch)
+            leaks = _leaks(spools)
+            _refuse_full_disk(out, spools["train"], augment, scratch)
+            shards = [
+                shard
+                for split in SPLITS
+                for shard in write_split(
+                    folder, split, _blocks(split, spools, augment, recipe.seed, scratch)
+                )
+            ]
+            skipped = sum(source.skipped for source in sources.values())
+            manifest = Manifest(task, names, recipe.seed, augment, tuple(shards), leaks, skipped)
+            write_atomically(folder / MANIFEST, manifest.to_json())
+    except OSError as error:
+        raise UserError(
+            f"cannot write shards to {out}: {error.strerror or error}. Any older shards there are "
+            "unchanged; put that right, or choose another --out"
+        ) from None
+    if short := manifest.base_puzzles * (augment + 1) - manifest.count("train"):
+        log.warning(
+            f"{short:,} variants fewer than asked for: some puzzles do not have {augment:,} that "
+            "differ from each other and from every held-out puzzle"
+        )
+    if not manifest.count("test"):
+        log.warning("these shards have no test puzzles; --test PATH adds some")
+    return out, manifest
+
+
+def _refuse_conflicts(recipe: Recipe) -> None:
+    if recipe.generate and recipe.train:
+        raise UserError("--generate and --train both name the training puzzles; give one")
+    if recipe.generate and recipe.count is None:
+        raise UserError("--generate needs a number for --count")
+    if not recipe.generate and recipe.clues is not None:
+        raise UserError("--clues applies to generated Sudoku; add --generate")
+    if not (recipe.generate or recipe.train or recipe.test) and recipe.size is not None:
+        raise UserError("--size applies to generated puzzles; add --generate")
+    if recipe.test and not (recipe.train or recipe.generate) and recipe.validation:
+        raise UserError("--validation is set aside from training puzzles; add --train PATH")
+
+
+def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
+    paths = {"train": recipe.train, "test": recipe.test}
+    if recipe.train and not recipe.test and {"train", "test"} <= splits_in(recipe.train):
+        paths["test"] = recipe.train
+    sources = {
+        split: open_puzzles(
+            path,
+            split=split,
+            labelled=True,
+            skip_bad=recipe.skip_bad,
+            task=recipe.task,
+            originals=True,
+        )
+        for split, path in paths.items()
+        if path
+    }
+    if len({source.task for source in sources.values()}) > 1:
+        raise UserError(
+            f"{paths['train']} holds {sources['train'].task} puzzles and {paths['test']} holds "
+            f"{sources['test'].task} puzzles; one shard folder takes one kind and size"
+        )
+    return sources
+
+
+def _open_benchmark(task: Task, skip_bad: bool) -> dict[str, PuzzleSource]:
+    from cmm_dist.data.hub import download
+
+    sources = {}
+    for split in ("train", "test"):
+        path = download(task.benchmark_repository, f"{split}.csv")
+        sources[split] = open_puzzles(path, labelled=True, skip_bad=skip_bad, task=task.name)
+        sources[split].source = f"huggingface:{task.benchmark_repository}"
+    return sources
+
+
+def _rng(seed: int, purpose: str) -> np.random.Generator:
+    """A stream for each purpose, so that changing one flag leaves the other draws as they were."""
+    return np.random.default_rng([*purpose.encode(), seed])
+
+
+def _gather(
+    recipe: Recipe, sources: dict[str, PuzzleSource], spools: dict[str, Spool], scratch: Path
+) -> dict[str, str]:
+    """Fill the spools, and return the source of each split that has puzzles."""
+    names = {split: source.source for split, source in sources.items()}
+    if "train" in sources:
+        rng = _rng(recipe.seed, "train")
+        total = selection.draw(
+            sources["train"],
+            (spools["train"], recipe.count),
+            (spools["validation"], recipe.validation),
+            rng,
+            scratch,
+        )
+        names["validation"] = names["train"]
+        if total > len(spools["train"]) + len(spools["validation"]):
+            log.info(
+                f"drew {len(spools['train']):,} of the {total:,} training puzzles with seed "
+                f"{recipe.seed}; --count N draws another number, and --count all takes every one"
+            )
+    if "test" in sources:
+        rng = _rng(recipe.seed, "test")
+        selection.draw(sources["test"], (spools["test"], recipe.test_count), None, rng, scratch)
+    if recipe.generate:
+        tests = DEFAULT_COUNT if recipe.test_count is None else recipe.test_count
+        # Held-out puzzles first, so that they stay the same when --count changes.
+        wanted = {"test": tests, "validation": recipe.validation, "train": recipe.count or 0}
+        taken = [hash_boards(block) for block in _questions(spools["test"])()]
+        for split, count in wanted.items():
+            if split not in sources:
+                rng = _rng(recipe.seed, split)
+                taken += selection.generate(spools[split], count, recipe.clues, taken, rng)
+                names[split] = "generated"
+    return {split: names[split] for split in SPLITS if len(spools[split])}
+
+
+def _questions(spool: Spool) -> Questions:
+    return lambda: (rows["inputs"] for rows in spool.blocks())
+
+
+def _leaks(spools: dict[str, Spool]) -> dict[str, dict[str, int]]:
+    leaks, train = {}, spools["train"]
+    for split in ("validation", "test"):
+        if len(spools[split]):
+            leaks[split] = count_leaks(train.task, _questions(train), _questions(spools[split]))
+            warn_of_leaks(split, len(spools[split]), leaks[split])
+    return leaks
+
+
+def _refuse_full_disk(out: Path, train: Spool, augment: int, scratch: Path) -> None:
+    task: Task = train.task
+    needed = len(train) * (augment * row_type(task).itemsize + (augment + 1) * 2 * task.seq_len)
+    if needed > (free := shutil.disk_usage(scratch).free):
+        raise UserError(
+            f"{len(train):,} puzzles with {augment:,} variants each need {needed / 1e9:,.1f} GB "
+            f"while they are built, and {out} has {free / 1e9:,.1f} GB free; lower --augment or "
+            "--count, or choose another --out"
+        )
+
+
+def _blocks(
+    split: str, spools: dict[str, Spool], augment: int, seed: int, scratch: Path
+) -> Iterator[tuple[int, Puzzles]]:
+    spool = spools[split]
+    for rows in spool.blocks():
+        yield 0, to_puzzles(spool.task, rows)
+    if split == "train" and len(spool):
+        questions = itertools.chain(*(_questions(spools[s])() for s in ("validation", "test")))
+        held_out = KeySet(map(hash_boards, questions))
+        yield from augmented(spool, augment, held_out, _rng(seed, "augment"), scratch)

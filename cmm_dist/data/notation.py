@@ -1,0 +1,128 @@
+"""How people write boards: what counts as cells, as decoration and as prose."""
+
+import math
+import re
+from typing import NamedTuple
+
+from cmm_dist.tasks import Task
+from cmm_dist.text import UNDECODED
+
+Line = tuple[int, str]
+"""Its number, from 1, and its text."""
+Entry = tuple[int, str, str, float]
+"""Line number, question, answer ("" for none) and rating. A board here has S characters."""
+
+
+class Fault(NamedTuple):
+    place: int
+    cause: str
+
+
+DELIMITERS = ",\t;|"
+SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+\d\d(?!\w)")
+_RULE = re.compile(r"[-=_*~+|:\s\u2500-\u257f]+")
+_SHORTEST_BOARD = 12
+
+
+class Notation:
+    """The rules for one kind of puzzle, at any size."""
+
+    def __init__(self, kind: type[Task]) -> None:
+        self.kind = kind
+        self.spaces_count = " " in kind.symbols
+        self._without_cells = dict.fromkeys(map(ord, kind.symbols + "".join(kind.synonyms)))
+        spaces = "" if self.spaces_count else r"\s/!"
+        self._field = re.compile(rf"""[^,;:\t|"'=()\[\]{{}}\u2502\u2503\u2551\u200b{spaces}]+""")
+
+    def size_of(self, cells: int) -> int | None:
+        size = math.isqrt(cells)
+        return size if size * size == cells and size in self.kind.sizes else None
+
+    def share_of_cells(self, text: str) -> float:
+        return 1 - len(text.translate(self._without_cells)) / len(text) if text else 0.0
+
+    def is_rule(self, text: str) -> bool:
+        return _RULE.fullmatch(text) is not None
+
+    def is_comment(self, line: str) -> bool:
+        text = line.lstrip().removeprefix('"')
+        if text.startswith("#") and "#" in self.kind.symbols:
+            return self.share_of_cells(text) < 0.75 and not self.boards(line)
+        return text.startswith(("#", "//", "%"))
+
+    def fields(self, line: str) -> list[str]:
+        if "#" in line and "#" not in self.kind.symbols:
+            line = re.split(r"\s#", line, maxsplit=1)[0]
+        return self._field.findall(line)
+
+    def looks_like_board(self, field: str) -> bool:
+        """Whether it was meant as a board on one line, even if a wrong one."""
+        marked = any(mark in field for mark in self.kind.landmarks)
+        if len(field) < _SHORTEST_BOARD and not (marked and self.size_of(len(field))):
+            return False
+        if not marked and (self.is_rule(field) or (self.spaces_count and len(set(field)) < 2)):
+            return False
+        return self.share_of_cells(field) >= 0.8
+
+    def boards(self, line: str) -> list[str]:
+        """What looks like whole boards on this line, be they in one piece or spread out."""
+        fields = self.fields(line)
+        if boards := [field for field in fields if self.looks_like_board(field)]:
+            return boards
+        spread = self.spread_cells(line)
+        # Only even pieces are joined: a short board and its rating must not add up to a whole one.
+        if not spread and not self.spaces_count and len(set(map(len, fields))) == 1:
+            spread = "".join(fields)
+        if not self.looks_like_board(spread):
+            return []
+        half = len(spread) // 2
+        return [spread[:half], spread[half:]] if self.size_of(half) else [spread]
+
+    def spread_cells(self, line: str) -> str:
+        """The cells of a spreadsheet row with one to a column, where an empty one is a blank."""
+        for delimiter in ",\t;":
+            if line.count(delimiter) >= 3:
+                cells = [cell.strip('" ') for cell in line.split(delimiter)]
+                if max(map(len, cells)) <= 1:
+                    return "".join(cell or "." for cell in cells)
+        return ""
+
+    def trimmed(self, field: str, length: int) -> str:
+        """Without the padding around it, unless that cannot be told from its cells."""
+        field = field.strip("\"'=\t\u200b")
+        if not self.spaces_count:
+            return "".join(field.split())
+        if not field.strip() or len(field.strip()) == length:
+            return field.strip()
+        if len(field) > length and not field.startswith(" ") and not field[length:].strip():
+            return field[:length]
+        return field
+
+
+def spreadsheet_damage(text: str) -> str | None:
+    if number := SPREADSHEET_NUMBER.search(text):
+        return (
+            f"a spreadsheet has turned a puzzle into the number {number[0]}, and its digits are "
+            "lost; import the original with that column formatted as text"
+        )
+    return None
+
+
+def length_fault(task: Task, what: str, text: str, length: int) -> str:
+    if damage := spreadsheet_damage(text):
+        return damage
+    cause = f"wrong length: {what} has {len(text):,} cells, and a {task} needs {length:,}"
+    if len(text) < length and text.isdecimal() and text[0] != "0" and "0" in text:
+        return f"{cause} (a spreadsheet may have dropped its leading zeros)"
+    if " " in task.symbols:
+        return f"{cause} (spaces count, at its ends too)"
+    return cause
+
+
+def character_fault(task: Task, what: str, text: str, cell: int) -> str:
+    if text[cell] == UNDECODED:
+        return f"{what} has a byte that is not UTF-8 at {task.cell_name(cell)}; save it as UTF-8"
+    return spreadsheet_damage(text) or (
+        f"{what} has {text[cell]!r} at {task.cell_name(cell)}, and a {task} is written with "
+        f"{task.symbols[: task.vocab_size - 1]!r}"
+    )

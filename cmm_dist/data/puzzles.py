@@ -1,0 +1,50 @@
+"""A block of puzzles in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmm_dist.tasks import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Puzzles:
+    task: Task
+    inputs: np.ndarray
+    """uint8 [n, S]"""
+    labels: np.ndarray | None = None
+    """uint8 [n, S]"""
+    ratings: np.ndarray | None = None
+    """float [n], NaN where unknown"""
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def __getitem__(self, rows: int | slice | np.ndarray | list[int]) -> Puzzles:
+        index = [rows] if isinstance(rows, int | np.integer) else rows
+        return Puzzles(
+            self.task,
+            self.inputs[index],
+            None if self.labels is None else self.labels[index],
+            None if self.ratings is None else self.ratings[index],
+        )
+
+    @staticmethod
+    def join(blocks: Sequence[Puzzles]) -> Puzzles:
+        """One block from one or more. It has labels only if all of them do."""
+        labels = [block.labels for block in blocks if block.labels is not None]
+        ratings = [np.full(len(b), np.nan) if b.ratings is None else b.ratings for b in blocks]
+        return Puzzles(
+            blocks[0].task,
+            np.concatenate([block.inputs for block in blocks]),
+            np.concatenate(labels) if len(labels) == len(blocks) else None,
+            np.concatenate(ratings) if any(b.ratings is not None for b in blocks) else None,
+        )
+
+
+def block_rows(task: Task) -> int:
+    """How many puzzles are handled, and stored, together: at most half a megabyte."""
+    return min(1024, 2**18 // task.seq_len)
