@@ -190,7 +190,7 @@ class EmaConfig(Section):
 
 
 class EvalConfig(Section):
-    limit: Positive | None = 2000
+    limit: Count | None = 2000
     batch_size: Positive | None = None
     segments: Positive = 16
 
@@ -206,7 +206,7 @@ class EngineConfig(Section):
     activation_checkpointing: bool = False
     compile: Literal["auto"] | bool = "auto"
     threads: Positive | None = None
-    timeout_seconds: PositiveAmount = 1800.0
+    timeout_seconds: PositiveAmount = 900.0
     max_bad_steps: Positive = 20
     loss_scale: LossScaleConfig = LossScaleConfig()
 

@@ -1,6 +1,8 @@
 """What the device at hand can do, and what is fast on it."""
 
+import ctypes
 import os
+import platform
 import shutil
 from importlib.util import find_spec
 
@@ -15,6 +17,7 @@ DTYPES: dict[Precision, torch.dtype] = {
     "bf16": torch.bfloat16,
 }
 _AMPERE = (8, 0)
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
 def describe_device(device: torch.device) -> str:
@@ -64,3 +67,31 @@ def choose_compile(asked: str | bool, device: torch.device, pays: bool) -> tuple
     if obstacle:
         return False, obstacle
     return pays, "auto" if pays else "too little work to repay it"
+
+
+def require_kernels(device: torch.device) -> None:
+    """Refuse a torch build that has no code for this GPU, as PyPI's has none for a V100."""
+    major, minor = torch.cuda.get_device_capability(device)
+    for architecture in torch.cuda.get_arch_list():
+        kind, number = architecture.rstrip("af").split("_")
+        built = divmod(int(number), 10)
+        # Machine code runs on later minor versions; PTX is compiled for anything later.
+        if built <= (major, minor) and (kind == "compute" or built[0] == major):
+            return
+    raise UserError(
+        f"torch {torch.__version__} has no kernels for {describe_device(device)}. "
+        "Remove .venv and run `make setup` on this node; it installs a build that has"
+    )
+
+
+def tune_cpu(threads: int | None = None, local_ranks: int = 1) -> None:
+    """Share the cores among the ranks of this machine, and keep freed memory for reuse."""
+    if threads is None and "OMP_NUM_THREADS" not in os.environ:
+        threads = max(1, torch.get_num_threads() // local_ranks)
+    if threads:
+        torch.set_num_threads(threads)
+    if platform.libc_ver()[0] == "glibc":
+        # By default each large tensor is mapped afresh, and every page of it faults again.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -56,8 +56,9 @@ class SegmentObjective:
             return term(wide.high, at, rademacher(draws.normal(at.z_h)).float())
 
         def rep_x() -> Tensor:
-            # Tokens cross the network, not their embeddings.
-            peers = recursion.embed(self.gather(carry.inputs)) if self.layout.gathers else x
+            peers = x
+            if self.layout.gathers:  # tokens cross the network, not their embeddings
+                peers = recursion.embed(self.gather(carry.inputs.byte()).long())
             return self._repulsion(x, peers, slots)
 
         def rep_z() -> Tensor:

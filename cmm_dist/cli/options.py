@@ -1,0 +1,10 @@
+"""Arguments that several commands share."""
+
+import argparse
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", required=True, metavar="FILE|PRESET", help="a YAML file, or a preset's name"
+    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as optim.lr=1e-4")

@@ -1,0 +1,35 @@
+"""Train a model, or resume the run that is in run.dir.
+
+Settings come from the defaults, then the preset or YAML file, then key=value.
+"""
+
+import argparse
+
+from cmm_dist.cli.options import add_settings
+
+EXAMPLE = "cmm train --config sudoku_128 --ranks 2 data.path=data/sudoku run.dir=runs/first"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser)
+    parser.add_argument(
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="processes on this machine (default: one a GPU, or 1)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from cmm_dist.config_loader import load_config
+    from cmm_dist.engine.launcher import is_rank, ranks_to_start, spawn
+    from cmm_dist.training.entry import as_rank, preflight, run_rank
+
+    def start() -> int:
+        config, ranks = load_config(args.config, args.overrides), ranks_to_start(args.ranks)
+        if is_rank() or ranks == 1:
+            return run_rank(config, ranks)
+        preflight(config, ranks)
+        return spawn(["-m", "cmm_dist", "train", "--config", args.config, *args.overrides], ranks)
+
+    return as_rank(start)

@@ -1,0 +1,1 @@
+"""Ranks, collectives and ZeRO: the only code that imports Accelerate or DeepSpeed."""

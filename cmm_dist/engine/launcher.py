@@ -1,0 +1,107 @@
+"""Starting ranks on this machine, and telling whether a launcher has started us. No torch."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+
+import psutil
+
+from cmm_dist.errors import CmmError, UserError
+
+_OURS = "CMM_LAUNCHER"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def supervised() -> bool:
+    """Whether our parent is a launcher: Accelerate's, torchrun, or `spawn`."""
+    marks = (_OURS, "TORCHELASTIC_RUN_ID", "ACCELERATE_MIXED_PRECISION")
+    return any(mark in os.environ for mark in marks)
+
+
+def is_rank() -> bool:
+    return supervised() or "RANK" in os.environ
+
+
+def ranks_to_start(asked: int | None) -> int:
+    """The size of the world: the launcher's if there is one, else `asked`, else one a GPU."""
+    if asked is not None and asked < 1:
+        raise UserError(f"--ranks must be 1 or more, not {asked}")
+    if is_rank():
+        size = int(os.environ.get("WORLD_SIZE", 1))
+        asked = asked or (None if "WORLD_SIZE" in os.environ else _asked_of_accelerate())
+        if asked not in (None, size):
+            raise UserError(
+                f"{asked} ranks were asked for, but the launcher started {size}. "
+                "Give `accelerate launch` --use_deepspeed, without --cpu; or use `cmm train --ranks`"
+            )
+        return size
+    if asked is None and shutil.which("nvidia-smi"):
+        import torch
+
+        return max(1, torch.cuda.device_count())
+    return asked or 1
+
+
+def _asked_of_accelerate() -> int | None:
+    """Without --use_deepspeed and GPUs, Accelerate 1.16 drops --num_processes in silence."""
+    words = " ".join(psutil.Process(os.getppid()).cmdline()).replace("=", " ").split()
+    for flag, value in zip(words, words[1:], strict=False):
+        if flag in ("--num_processes", "--num-processes") and value.isdigit():
+            return int(value)
+    return None
+
+
+def rank_environment(rank: int, size: int, port: int) -> dict[str, str]:
+    return {
+        "RANK": str(rank),
+        "LOCAL_RANK": str(rank),
+        "WORLD_SIZE": str(size),
+        "LOCAL_WORLD_SIZE": str(size),
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+    }
+
+
+def spawn(arguments: Sequence[str], size: int) -> int:
+    """Run `python *arguments` as `size` ranks. When one fails, the others are ended.
+
+    Unlike torchrun, this keeps the failed rank's exit status and adds no traceback of its own.
+    """
+    port = free_port()
+    ranks: list[subprocess.Popen[bytes]] = []
+    received: list[int] = []
+
+    def pass_on(number: int, _: object) -> None:
+        received.append(number)
+        for rank in ranks:
+            rank.terminate()  # a rank takes this as "save and stop"
+
+    stops = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+    previous = {number: signal.signal(number, pass_on) for number in stops}
+    try:
+        for rank in range(size):
+            environment = os.environ | rank_environment(rank, size, port) | {_OURS: "1"}
+            ranks.append(subprocess.Popen([sys.executable, *arguments], env=environment))
+        while not any(statuses := [rank.poll() for rank in ranks]) and None in statuses:
+            time.sleep(0.05)
+    finally:
+        for process in ranks:
+            process.kill()
+            process.wait()
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    for rank, status in enumerate(statuses):
+        if status and status < 0 and not received:
+            raise CmmError(f"rank {rank} was killed by {signal.Signals(-status).name}")
+    failure = next((status for status in statuses if status and status > 0), 0)
+    return failure or (128 + received[0] if received else 0)

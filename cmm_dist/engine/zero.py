@@ -1,0 +1,198 @@
+"""DeepSpeed, through Accelerate, behind an interface that is the same for ZeRO 0 to 3.
+
+DeepSpeed runs in fp32 and only ever sees unscaled, finite gradients. Half precision is autocast
+inside the forward pass, because DeepSpeed 0.20 refuses fp16 on a CPU and its `torch_autocast`
+never lowers the loss scale under ZeRO.
+"""
+
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cmm_dist.engine.world import World
+from cmm_dist.errors import CmmError
+
+with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's log binds the stream at import
+    import deepspeed
+    from accelerate import Accelerator, DistributedType
+    from accelerate.utils import DeepSpeedPlugin
+    from deepspeed import utils as ds_utils
+
+LossOf = Callable[[dict[str, Tensor]], Tensor]
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class _Plugin(DeepSpeedPlugin):
+    def set_deepspeed_weakref(self) -> None:
+        """Accelerate 1.16 imports transformers here, for models that we do not have."""
+
+
+class _WorkingCopies(torch.autograd.Function):
+    """Copies the parameters; on the way back, rescales their gradients and notes an overflow.
+
+    The copies outlive ZeRO 3's release of the originals, and `autograd.grad` can stop at them
+    without waking DeepSpeed's hooks. An unused copy gives a zero gradient rather than none.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, factor: float, overflow: Tensor, *parameters: Tensor) -> Any:
+        ctx.factor, ctx.overflow = factor, overflow
+        return tuple(parameter.clone() for parameter in parameters)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        rescaled = [gradient * ctx.factor for gradient in gradients]
+        ctx.overflow.logical_or_(~nn.utils.get_total_norm(rescaled).isfinite())
+        return None, None, *(gradient.nan_to_num_(0, 0, 0) for gradient in rescaled)
+
+
+class _Root(nn.Module):
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, loss_of: LossOf, factor: float, overflow: list[Tensor]) -> Tensor:
+        named = dict(self.network.named_parameters())
+        copies = _WorkingCopies.apply(factor, overflow[0], *named.values())
+        return loss_of(dict(zip(named, copies, strict=True)))
+
+
+def no_loss(parameters: dict[str, Tensor]) -> Tensor:
+    """For a rank that has no slots in a pass, and must still join its collectives."""
+    return 0 * next(iter(parameters.values())).sum()
+
+
+def _settings(stage: int, clip_norm: float, parameters: int) -> dict[str, Any]:
+    bucket = parameters + 1024  # one collective for the whole model; the default takes 2 GB
+    zero: dict[str, Any] = {
+        "stage": stage,
+        "reduce_bucket_size": bucket,
+        "allgather_bucket_size": bucket + bucket % 2,
+        "overlap_comm": False,
+    }
+    if stage == 3:
+        zero["stage3_param_persistence_threshold"] = 0
+    elif stage and not clip_norm:
+        zero["compute_grad_norm"] = False
+    return {
+        # The trainer counts slots and marks the step boundaries itself.
+        "train_micro_batch_size_per_gpu": 1,
+        "gradient_accumulation_steps": 1,
+        "gradient_clipping": clip_norm,
+        "zero_optimization": zero,
+        "timers": {"throughput": {"enabled": False}},  # it synchronises the GPU
+    }
+
+
+class Engine:
+    def __init__(
+        self,
+        network: nn.Module,
+        optimizer: torch.optim.Optimizer,
+        world: World,
+        zero_stage: int,
+        clip_norm: float,
+    ) -> None:
+        self._network, self._optimizer = network, optimizer
+        self._world, self._stage = world, zero_stage
+        self._overflow = torch.zeros((), dtype=torch.bool, device=world.device)
+        ds_utils.logger.setLevel(logging.ERROR)
+        # Unused here, and 80 s to compile at the first start.
+        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+        # Accelerate refuses our settings if its own config file names any of the same.
+        os.environ.pop("ACCELERATE_CONFIG_DS_FIELDS", None)
+
+        root = _Root(network)
+        # ZeRO 3 then gathers the weights once a segment, not at each of its 42 block calls.
+        ds_utils.set_z3_leaf_modules(root, [_Root])
+        count = sum(parameter.numel() for parameter in network.parameters())
+        plugin = _Plugin(_settings(zero_stage, clip_norm, count), zero3_init_flag=False)
+        with contextlib.redirect_stdout(sys.stderr):
+            accelerator = Accelerator(
+                deepspeed_plugin=plugin, mixed_precision="no", dynamo_backend="no"
+            )
+            self._engine, _ = accelerator.prepare(root, optimizer)
+        if (
+            accelerator.distributed_type != DistributedType.DEEPSPEED
+            or self._engine.zero_optimization_stage() != zero_stage
+            or self._engine.world_size != world.size
+        ):
+            raise CmmError(
+                f"Accelerate set up {accelerator.distributed_type}, not DeepSpeed with ZeRO "
+                f"{zero_stage} on {world.size} ranks; check its config and ACCELERATE_* variables"
+            )
+
+    def accumulate(self, loss_of: LossOf, scale: float, last: bool) -> None:
+        """Add the gradient of `loss_of(parameters) / scale`, summed over ranks.
+
+        ZeRO 0 and 1 communicate only in the `last` pass of a step; 2 and 3 in every pass.
+        """
+        self._engine.set_gradient_accumulation_boundary(last)
+        # DeepSpeed averages over ranks. The flag travels in a list, where no hook looks at it.
+        loss = self._engine(loss_of, self._world.size / scale, [self._overflow])
+        self._engine.backward(loss)
+
+    @property
+    def overflowed(self) -> Tensor:
+        """Whether a gradient of this rank was not finite since the last step."""
+        return self._overflow
+
+    def step(self) -> None:
+        self._engine.step()
+        self._overflow.zero_()
+
+    def discard_gradients(self) -> None:
+        """A step in which the optimizer does nothing: every stage then clears its own buffers."""
+        optimizer: Any = self._optimizer
+        original, optimizer.step = optimizer.step, lambda: None
+        try:
+            self.step()
+        finally:
+            optimizer.step = original
+
+    def weights(self) -> dict[str, Tensor]:
+        """The whole state dict; not a copy, except under ZeRO 3, where it is a collective."""
+        if self._stage < 3:
+            return self._network.state_dict()
+        with deepspeed.zero.GatheredParameters(list(self._network.parameters())):
+            return {name: tensor.clone() for name, tensor in self._network.state_dict().items()}
+
+    def moments(self) -> dict[str, Tensor]:
+        """Adam's two moments, whole, as `<moment>.<parameter>`. A collective."""
+        return {
+            f"{moment}.{name}": ds_utils.safe_get_full_optimizer_state(parameter, moment)
+            if self._stage
+            else self._optimizer.state[parameter][moment]
+            for name, parameter in self._network.named_parameters()
+            for moment in _MOMENTS
+        }
+
+    def restore_moments(self, moments: Mapping[str, Tensor], steps: int) -> None:
+        # The state exists, in this stage's shape, only after a step: take one that moves nothing.
+        for group in self._optimizer.param_groups:
+            group["lr"] = 0.0
+        self.accumulate(no_loss, 1.0, last=True)
+        self.step()
+        for state in self._optimizer.state.values():
+            state["step"].fill_(steps)
+        for name, parameter in self._network.named_parameters():
+            for moment in _MOMENTS:
+                value = moments[f"{moment}.{name}"].to(self._world.device)
+                if self._stage == 3:
+                    self._set_own_partition(parameter, value, moment)
+                elif self._stage:
+                    ds_utils.safe_set_full_optimizer_state(parameter, value, moment)
+                else:
+                    self._optimizer.state[parameter][moment].copy_(value)
+
+    def _set_own_partition(self, parameter: Tensor, value: Tensor, moment: str) -> None:
+        # DeepSpeed 0.20's safe_set_full_* fails on a size that the world does not divide.
+        padded = nn.functional.pad(value.flatten(), (0, -value.numel() % self._world.size))
+        own = padded.chunk(self._world.size)[self._world.rank]
+        ds_utils.safe_set_local_optimizer_state(parameter, own, moment)

@@ -1,0 +1,50 @@
+"""Evaluation during a run: the EMA weights, the paper's protocol, each puzzle on one rank."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from cmm_dist.data.manifest import Manifest
+from cmm_dist.data.shards import read_split
+from cmm_dist.inference.evaluate import predict
+from cmm_dist.inference.scores import Tally
+from cmm_dist.model.recursion import Recursion
+from cmm_dist.training.trainer import Trainer
+
+_BOARDS = 4
+
+
+class Evaluation(NamedTuple):
+    split: str
+    metrics: dict[str, float]
+    questions: np.ndarray  # a few of this rank's, with the model's answers
+    answers: np.ndarray
+
+
+def evaluation_split(manifest: Manifest) -> str | None:
+    """The best model is chosen on held-out training puzzles where the shards have some."""
+    return next((split for split in ("validation", "test") if manifest.count(split)), None)
+
+
+def evaluate(trainer: Trainer, split: str) -> Evaluation:
+    config, world = trainer.config, trainer.world
+    recursion = Recursion(trainer.ema.network, trainer.execution)
+    # The size of a training pass: it is known to fit, and its compiled graph exists.
+    batch_size = config.eval.batch_size or len(trainer.pieces[0])
+    tally, seen = Tally(), 0
+    questions = answers = np.zeros((0, trainer.network.task.seq_len), np.uint8)
+    for block in read_split(Path(config.data.path).expanduser(), split, config.eval.limit):
+        own = block[(world.rank - seen) % world.size :: world.size]
+        seen += len(block)
+        for start in range(0, len(own), batch_size):
+            puzzles = own[start : start + batch_size]
+            predicted = predict(recursion, puzzles.inputs, config.eval.segments, batch_size)
+            tally += Tally.of(puzzles, predicted)
+            if not len(questions):
+                questions, answers = puzzles.inputs[:_BOARDS], predicted[:_BOARDS]
+            trainer.beat()
+    counts = world.sum(torch.tensor(tally.counts(), device=world.device)).tolist()
+    metrics = Tally.from_counts(counts).metrics(trainer.network.task)
+    return Evaluation(split, metrics, questions, answers)

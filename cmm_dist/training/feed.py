@@ -1,0 +1,56 @@
+"""What each of a rank's slots is offered: a function of the seed, the batch and the global slot."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cmm_dist.config import Config
+from cmm_dist.data.stream import BatchStream
+from cmm_dist.model.carry import Offer, draw_min_segments
+
+EXPLORATION_STREAM, NOISE_STREAM = 1, 2  # keep a seed's two uses apart
+
+
+class Feed:
+    def __init__(
+        self, config: Config, pieces: Sequence[range], device: torch.device, segments: int
+    ) -> None:
+        self._config, self._pieces, self._device = config, pieces, device
+        self._next_batch = segments // config.train.segments_per_batch
+        self._stream = BatchStream(
+            Path(config.data.path).expanduser(),
+            config.train.batch_size,
+            config.run.seed,
+            start=self._next_batch,
+            prefetch=config.data.prefetch,
+        )
+        self.offers: list[Offer] = []  # one a micro-batch
+        self.seconds_waited = 0.0
+
+    def advance_to(self, segments: int) -> None:
+        """Each fetched batch is presented N_accum times."""
+        config = self._config
+        if segments // config.train.segments_per_batch < self._next_batch:
+            return
+        started = time.perf_counter()
+        inputs, labels = next(self._stream)
+        self.seconds_waited += time.perf_counter() - started
+        key = (config.run.seed, EXPLORATION_STREAM, self._next_batch)
+        columns = (inputs, labels, draw_min_segments(key, len(inputs), config.act))
+        self.offers = [
+            Offer(*(self._to_device(column[piece.start : piece.stop]) for column in columns))
+            for piece in self._pieces
+        ]
+        self._next_batch += 1
+
+    def _to_device(self, rows: np.ndarray) -> torch.Tensor:
+        tensor = torch.from_numpy(rows.astype(np.int64))
+        if self._device.type == "cuda":
+            tensor = tensor.pin_memory()  # a copy from pageable memory may wait for the GPU
+        return tensor.to(self._device, non_blocking=True)
+
+    def close(self) -> None:
+        self._stream.close()

@@ -1,0 +1,109 @@
+"""A run from start to end: steps, with logging, evaluation and checkpoints in between."""
+
+import json
+import time
+from contextlib import ExitStack, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+
+from cmm_dist.config import Config
+from cmm_dist.data.manifest import Manifest, verify_shards
+from cmm_dist.engine.world import World
+from cmm_dist.errors import CmmError, UserError
+from cmm_dist.log import log
+from cmm_dist.run_folder import STATE, RunFolder
+from cmm_dist.schedule import Schedule
+from cmm_dist.training.evaluation import evaluate, evaluation_split
+from cmm_dist.training.interrupts import Interrupts
+from cmm_dist.training.recorder import Recorder
+from cmm_dist.training.resume import checkpoint_to_resume
+from cmm_dist.training.setup import build_trainer
+from cmm_dist.training.trainer import Diverged, Trainer
+
+
+def train(config: Config, manifest: Manifest, world: World, interrupts: Interrupts) -> bool:
+    """Start or resume the run. True if it is finished, False if it stopped on request."""
+    run = RunFolder(config.run.dir)
+    with ExitStack() as stack:
+        checkpoint = world.on_main(partial(_claim, run, config, manifest, stack))
+        if checkpoint and world.on_main(partial(_is_finished, run, checkpoint, config, manifest)):
+            return True
+        trainer, facts = build_trainer(config, world, manifest, checkpoint, interrupts.beat)
+        stack.callback(trainer.feed.close)
+        if checkpoint:
+            log.info(f"resuming from {checkpoint}")
+        recorder = Recorder(run, trainer, facts, stack) if world.is_main else None
+        try:
+            finished = _steps(trainer, recorder, manifest, interrupts)
+        except Exception as error:
+            if recorder:
+                with suppress(CmmError):
+                    recorder.set_status("failed")
+            if not isinstance(error, Diverged):
+                raise
+            kept = [f"The last good checkpoint is {path}" for path in run.checkpoints()[-1:]]
+            remedy = "Try a lower optim.lr or loss weight, optim.clip_norm, or more precision"
+            raise Diverged(". ".join([str(error), *kept, remedy])) from None
+    step = trainer.progress.step
+    if finished:
+        log.info(f"finished at step {step:,}; the model is in {run.model}")
+    else:
+        log.info(f"saved step {step:,} in {run.path}. To resume, run the same command again")
+    return finished
+
+
+def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack) -> Path | None:
+    verify_shards(Path(config.data.path).expanduser())
+    try:
+        stack.enter_context(run.locked())
+    except OSError as error:
+        raise UserError(f"cannot use run.dir={run.path}: {error.strerror}") from None
+    return checkpoint_to_resume(run, config, manifest.checksum)
+
+
+def _is_finished(run: RunFolder, checkpoint: Path, config: Config, manifest: Manifest) -> bool:
+    done = json.loads((checkpoint / STATE).read_bytes())["progress"]
+    schedule = Schedule(config, manifest.base_puzzles)
+    if not schedule.finished(done["step"], done["segments"], done["seconds"]):
+        return False
+    if run.is_run() and (facts := run.facts())["status"] != "finished":
+        run.write_facts(facts | {"status": "finished", "step": done["step"]})
+    log.info(
+        f"{run.path} is already finished, at step {done['step']:,}, and is left as it is. "
+        "Raise train.max_steps, train.epochs or train.max_minutes to go on, or choose another run.dir"
+    )
+    return True
+
+
+def _steps(
+    trainer: Trainer, recorder: Recorder | None, manifest: Manifest, interrupts: Interrupts
+) -> bool:
+    every, progress = trainer.config.run, trainer.progress
+    split = evaluation_split(manifest) if trainer.config.eval.limit != 0 else None
+    origin, saved_at = time.monotonic() - progress.seconds, progress.seconds
+
+    def due(period: int) -> bool:
+        return period > 0 and progress.step % period == 0
+
+    interrupts.beat()
+    while True:
+        with recorder.timing() if recorder else nullcontext():
+            report = trainer.step(
+                lambda: interrupts.stop_requested, lambda: time.monotonic() - origin
+            )
+        if report.overflowed:
+            continue
+        finished = trainer.schedule.finished(progress.step, progress.segments, progress.seconds)
+        evaluation = None
+        if split and (finished or due(every.eval_every)):
+            evaluation = evaluate(trainer, split)
+        if recorder and (evaluation or finished or progress.step == 1 or due(every.log_every)):
+            recorder.record(report, evaluation)
+        overdue = 0 < 60 * every.checkpoint_minutes <= progress.seconds - saved_at
+        if finished or report.stop or overdue or due(every.checkpoint_every):
+            status = "finished" if finished else "stopped" if report.stop else "running"
+            snapshot, saved_at = trainer.snapshot(), progress.seconds
+            trainer.world.on_main(partial(recorder.save, snapshot, status) if recorder else bool)
+            del snapshot
+        if finished or report.stop:
+            return finished

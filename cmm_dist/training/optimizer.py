@@ -1,0 +1,103 @@
+"""Adam-atan2 and AdamW. Parameters, moments and epsilon are fp32 in every precision."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cmm_dist.config import OptimConfig
+from cmm_dist.model.ends import EMBEDDING
+
+# Parameters, gradients, both moments and step counts; then lr, beta1, beta2 and weight decay.
+Kernel = Callable[..., None]
+
+
+def _torch_kernel(
+    parameters: list[Tensor],
+    gradients: list[Tensor],
+    means: list[Tensor],
+    squares: list[Tensor],
+    steps: list[Tensor],
+    lr: float,
+    beta1: float,
+    beta2: float,
+    weight_decay: float,
+) -> None:
+    """p = p (1 - lr wd) - lr / (1 - beta1^t) atan2(m, sqrt(v / (1 - beta2^t)))."""
+    for p, g, m, v, step in zip(parameters, gradients, means, squares, steps, strict=True):
+        t = float(step)
+        m.lerp_(g, 1 - beta1)
+        v.mul_(beta2).addcmul_(g, g, value=1 - beta2)
+        angle = torch.atan2(m, (v / (1 - beta2**t)).sqrt_())
+        p.mul_(1 - lr * weight_decay).sub_(angle, alpha=lr / (1 - beta1**t))
+
+
+def _fused_kernel(device: torch.device) -> Kernel | str:
+    """The adam-atan2 package's CUDA kernel, or the reason that it cannot be used."""
+    if device.type != "cuda":
+        return "the fused kernel needs CUDA"
+    if torch.cuda.get_device_capability(device) < (8, 0):
+        return "the fused kernel is built for sm_80 and newer"
+    try:
+        from adam_atan2.adam_atan2 import adam_atan2_backend
+    except ImportError as error:
+        return f"the fused kernel does not load: {error}"
+    return adam_atan2_backend.adam_atan2_cuda_impl_  # type: ignore[no-any-return,unused-ignore]
+
+
+class AdamAtan2(torch.optim.Optimizer):
+    def __init__(self, groups: Iterable[Any], kernel: Kernel = _torch_kernel, **defaults: Any):
+        """`defaults` are lr, betas and weight_decay."""
+        super().__init__(groups, defaults)
+        self._kernel = kernel
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            parameters = [p for p in group["params"] if p.grad is not None]
+            if not parameters:
+                continue
+            states = [self._state_of(p) for p in parameters]
+            for state in states:
+                state["step"] += 1
+            self._kernel(
+                parameters,
+                [p.grad for p in parameters],
+                *([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step")),
+                group["lr"],
+                *group["betas"],
+                group["weight_decay"],
+            )
+
+    def _state_of(self, p: Tensor) -> dict[str, Tensor]:
+        if not self.state[p]:
+            # The fused kernel reads the count on the GPU; torch operations read it on the host.
+            counter = torch.zeros((), device="cpu" if self._kernel is _torch_kernel else p.device)
+            self.state[p].update(
+                step=counter, exp_avg=torch.zeros_like(p), exp_avg_sq=torch.zeros_like(p)
+            )
+        return self.state[p]
+
+
+def build_optimizer(
+    network: nn.Module, config: OptimConfig, device: torch.device
+) -> tuple[torch.optim.Optimizer, str]:
+    """The optimizer and a line for the log. The embedding has its own group, to be frozen."""
+    named = list(network.named_parameters())
+    groups = [
+        {"params": members, "embedding": embedding}
+        for embedding in (False, True)
+        if (members := [p for name, p in named if (name in EMBEDDING) == embedding])
+    ]
+    shared: dict[str, Any] = {
+        "lr": config.lr,
+        "betas": config.betas,
+        "weight_decay": config.weight_decay,
+    }
+    if config.name == "adamw":
+        return torch.optim.AdamW(groups, eps=config.eps, **shared), f"AdamW, eps {config.eps:g}"
+    kernel = _fused_kernel(device)
+    if isinstance(kernel, str):
+        return AdamAtan2(groups, **shared), f"Adam-atan2 in torch operations ({kernel})"
+    return AdamAtan2(groups, kernel, **shared), "Adam-atan2 with the fused kernel"

@@ -1,0 +1,153 @@
+"""Everything that rank 0 writes and shows while a run goes on."""
+
+import math
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from cmm_dist.config_loader import settings_of
+from cmm_dist.errors import CmmError
+from cmm_dist.inference.store import export_model, read_notes
+from cmm_dist.log import log
+from cmm_dist.run_folder import RunFolder
+from cmm_dist.training.checkpoint import Snapshot, write_checkpoint
+from cmm_dist.training.evaluation import Evaluation
+from cmm_dist.training.progress_bar import ProgressBar
+from cmm_dist.training.tally import StepReport
+from cmm_dist.training.trainer import Trainer
+from cmm_dist.training.wandb_log import WandbLog
+
+
+@contextmanager
+def writing(run: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CmmError(
+            f"cannot write to {run.path}: {error.strerror or error}. Earlier checkpoints are "
+            "whole; mend this and run the same command to resume"
+        ) from None
+
+
+class Recorder:
+    def __init__(
+        self, run: RunFolder, trainer: Trainer, facts: dict[str, Any], stack: ExitStack
+    ) -> None:
+        self.run, self.trainer, self.config = run, trainer, trainer.config
+        self._facts = facts | {"step": trainer.progress.step}
+        self._start_window()
+        with writing(run):
+            self.set_status("running")  # first: run.json is what marks the folder as ours
+            run.write_config(self.config)
+            run.rewind_metrics(trainer.progress.step)
+            if not trainer.progress.step:  # what an attempt left that never reached a checkpoint
+                shutil.rmtree(run.best, ignore_errors=True)
+                shutil.rmtree(run.model, ignore_errors=True)
+        self._wandb = stack.enter_context(WandbLog(self.config, run))
+        self._bar = stack.enter_context(ProgressBar(trainer.schedule.total_steps))
+
+    def set_status(self, status: str) -> None:
+        self._facts["status"] = status
+        with writing(self.run):
+            self.run.write_facts(self._facts)
+
+    def _start_window(self) -> None:
+        self._busy, self._window_segments = 0.0, self.trainer.progress.segments
+        self.trainer.feed.seconds_waited = 0.0
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Throughput counts the steps alone, without evaluation and saving."""
+        started = time.perf_counter()
+        yield
+        self._busy += time.perf_counter() - started
+
+    def record(self, report: StepReport, evaluation: Evaluation | None) -> None:
+        row = self._row(report)
+        if evaluation:
+            row |= {f"eval/{name}": value for name, value in evaluation.metrics.items()}
+            self._announce(evaluation)
+        with writing(self.run):
+            self.run.append_metrics(row)
+            if evaluation:
+                self._keep_if_best(evaluation)
+        self._wandb.log(row, self.trainer.network.task, evaluation)
+        self._bar.show(row, self._seconds_left(row))
+        self._start_window()
+
+    def _row(self, report: StepReport) -> dict[str, Any]:
+        trainer, progress = self.trainer, self.trainer.progress
+        row = {
+            "step": progress.step,
+            "epoch": trainer.schedule.epoch(progress.segments),
+            "lr": trainer.schedule.learning_rate(progress.step),
+            "loss/total": sum(report.weights[n] * loss for n, loss in report.losses.items()),
+            **{f"loss/{term}": loss for term, loss in report.losses.items()},
+            **{f"weight/{term}": weight for term, weight in report.weights.items()},
+            "loss_scale": trainer.scale.value,
+            "skipped_steps": progress.skipped_steps,
+        }
+        if self.config.loss.balance.enabled:
+            row |= {f"grad_norm/{term}": norm for term, norm in report.gradient_norms.items()}
+        if report.halted:
+            row["train/exact"] = report.solved / report.halted
+            row["train/mean_segments"] = report.segments_used / report.halted
+        work = (progress.segments - self._window_segments) * self.config.train.batch_size
+        return row | {
+            "perf/sample_segments_per_s": work / self._busy,
+            "perf/data_wait": trainer.feed.seconds_waited / self._busy,
+            "perf/seconds": progress.seconds,
+        }
+
+    def _seconds_left(self, row: dict[str, Any]) -> float:
+        train, progress = self.config.train, self.trainer.progress
+        steps = max(0, self.trainer.schedule.total_steps - progress.step)
+        work = steps * train.segments_per_step * train.batch_size
+        allowed = 60 * (train.max_minutes or math.inf) - progress.seconds
+        return max(0.0, min(work / row["perf/sample_segments_per_s"], allowed))
+
+    def _announce(self, evaluation: Evaluation) -> None:
+        metrics = dict(evaluation.metrics)
+        puzzles = metrics.pop("puzzles")
+        scores = ", ".join(f"{name.replace('_', ' ')} {v:.1%}" for name, v in metrics.items())
+        step = self.trainer.progress.step
+        log.info(f"step {step:,}, {puzzles:,.0f} {evaluation.split} puzzles: {scores}")
+
+    def _notes(self) -> dict[str, Any]:
+        return {"step": self.trainer.progress.step, "source": self._facts["data"]["source"]}
+
+    def _export(self, best: bool, notes: dict[str, Any]) -> None:
+        network = self.trainer.ema.network
+        folder = self.run.best if best else self.run.model
+        export_model(folder, network.config, network.task, network.state_dict(), notes)
+
+    def _keep_if_best(self, evaluation: Evaluation) -> None:
+        """By exact accuracy, then by cells. A score on another set of puzzles is no rival."""
+        metrics = evaluation.metrics
+        chosen_on = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
+        score = {"exact": metrics["exact"], "cell": metrics["cell"]}
+        if (self.run.best / "config.yaml").is_file():
+            held = read_notes(self.run.best)
+            if held.get("chosen_on") == chosen_on and (
+                [float(held[name]) for name in score] >= list(score.values())
+            ):
+                return
+        self._export(True, self._notes() | score | {"chosen_on": chosen_on})
+
+    def save(self, snapshot: Snapshot, status: str) -> None:
+        step = self.trainer.progress.step
+        if not all(tensor.isfinite().all() for tensor in snapshot.section("weights").values()):
+            raise CmmError(f"training diverged at step {step}: the weights are not finite")
+        state = snapshot.state | {
+            "settings": settings_of(self.config),
+            "data_checksum": self._facts["data"]["checksum"],
+        }
+        with writing(self.run):
+            # The model first: a kill in between then costs a replay, never a missing model.
+            self._export(False, self._notes())
+            keep = self.config.run.keep_checkpoints
+            write_checkpoint(self.run, step, Snapshot(snapshot.tensors, state), keep)
+        self._facts["step"] = step
+        self.set_status(status)

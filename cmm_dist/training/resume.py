@@ -1,0 +1,86 @@
+"""Deciding where a run starts, and whether it may. Imports no torch."""
+
+import json
+import shutil
+from pathlib import Path
+
+from cmm_dist.config import Config
+from cmm_dist.config_loader import config_from, settings_of
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.run_folder import (
+    STATE,
+    DamagedCheckpoint,
+    RunFolder,
+    require_version,
+    verify_checkpoint,
+)
+
+# Keys, and sections, that do not change what is being learned.
+_MAY_CHANGE = (
+    "data.",  # the checksum decides, not the path
+    "engine.",
+    "eval.",
+    "wandb.",
+    "run.dir",
+    "run.init_from",
+    "run.log_every",
+    "run.eval_every",
+    "run.checkpoint_",
+    "run.keep_checkpoints",
+    "train.epochs",
+    "train.max_",
+    "train.micro_batch_size",
+)
+_START_ANEW = "Choose another run.dir; run.init_from starts it from this run's weights"
+
+
+def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> Path | None:
+    """The newest whole checkpoint, or None for a new run. Call it with the folder locked."""
+    checkpoints = run.checkpoints()
+    if not checkpoints:
+        _require_nothing_to_lose(run)
+        return None
+    damaged = []
+    for checkpoint in reversed(checkpoints):
+        try:
+            verify_checkpoint(checkpoint)
+        except DamagedCheckpoint as error:
+            log.warning(f"{error}; trying the one before")
+            damaged.append(checkpoint)
+            continue
+        _require_same_run(checkpoint, config, data_checksum)
+        for folder in damaged:
+            aside = folder.with_suffix(".damaged")
+            shutil.rmtree(aside, ignore_errors=True)
+            folder.rename(aside)
+        return checkpoint
+    raise UserError(f"every checkpoint in {run.checkpoint_root} is damaged. {_START_ANEW}")
+
+
+def _require_nothing_to_lose(run: RunFolder) -> None:
+    if run.is_run():
+        if run.facts().get("step"):
+            raise UserError(f"{run.path} holds a trained run but no checkpoint. {_START_ANEW}")
+        return
+    for name in ("config.yaml", "metrics.jsonl", "model", "best"):
+        if (run.path / name).exists():
+            raise UserError(
+                f"{run.path} is not a run folder, and its {name} would be overwritten; "
+                "choose another run.dir"
+            )
+
+
+def _require_same_run(checkpoint: Path, config: Config, data_checksum: str) -> None:
+    state = json.loads((checkpoint / STATE).read_bytes())
+    require_version(state, checkpoint)
+    before, now = settings_of(config_from(state["settings"])), settings_of(config)
+    differences = [
+        f"{key} was {before[key]}, now {value}"
+        for key, value in now.items()
+        if value != before[key] and not key.startswith(_MAY_CHANGE)
+    ]
+    if state["data_checksum"] != data_checksum:
+        differences.append(f"data.path ({config.data.path}) holds other shards than it trained on")
+    if differences:
+        raise UserError(f"cannot resume {config.run.dir}: {'; '.join(differences)}. {_START_ANEW}")

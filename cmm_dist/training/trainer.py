@@ -1,0 +1,190 @@
+"""One optimizer step, and all the state that it changes. Read `step` beside the paper's loop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from cmm_dist.config import Config, Term
+from cmm_dist.engine.loss_scale import LossScale
+from cmm_dist.engine.world import World
+from cmm_dist.engine.zero import Engine, no_loss
+from cmm_dist.errors import CmmError
+from cmm_dist.model.carry import Carry
+from cmm_dist.model.ends import EMBEDDING
+from cmm_dist.model.network import Network
+from cmm_dist.model.noise import Draws
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.objective.balance import Balance
+from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.schedule import Schedule
+from cmm_dist.slots import lay_out
+from cmm_dist.training.checkpoint import Snapshot, sections
+from cmm_dist.training.ema import Ema
+from cmm_dist.training.feed import NOISE_STREAM, Feed
+from cmm_dist.training.optimizer import build_optimizer
+from cmm_dist.training.tally import StepReport, StepTally
+
+
+@dataclass
+class Progress:
+    step: int = 0  # optimizer steps applied
+    segments: int = 0  # segments run, those of skipped steps too; it fixes the data position
+    skipped_steps: int = 0
+    seconds: float = 0.0  # on rank 0's clock, over all starts of this run
+
+
+class Trainer:
+    def __init__(
+        self,
+        config: Config,
+        world: World,
+        network: Network,
+        execution: Execution,
+        schedule: Schedule,
+        snapshot: Snapshot | None = None,
+        beat: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.config, self.world, self.execution, self.schedule = config, world, execution, schedule
+        self.network, self.beat = network.to(world.device), beat
+        self.layout = lay_out(config, world.size)
+        self.pieces = self.layout.pieces(world.rank)
+        self.gather = partial(world.gather, shares=self.layout.shares)
+        self.objective = SegmentObjective(config, self.layout, self.gather)
+        self.progress, self.bad_steps = Progress(), 0
+        self.balance = Balance(config.loss)
+        fp16, scaling = execution.dtype == torch.float16, config.engine.loss_scale
+        self.scale = LossScale(scaling.initial if fp16 else 1.0, scaling.growth_interval, fp16)
+        self.ema = Ema(network, config.ema)
+        self.carries = [
+            Carry.empty(network, len(piece), execution.dtype).to(world.device, execution.dtype)
+            for piece in self.pieces
+        ]
+        if snapshot:
+            self._restore(snapshot)  # before ZeRO takes the weights apart
+        self.optimizer, self.optimizer_name = build_optimizer(network, config.optim, world.device)
+        self.engine = Engine(
+            network, self.optimizer, world, config.engine.zero_stage, config.optim.clip_norm
+        )
+        if snapshot:
+            self.engine.restore_moments(snapshot.section("moments"), self.progress.step)
+        self.feed = Feed(config, self.pieces, world.device, self.progress.segments)
+
+    def step(self, stop: Callable[[], bool], seconds: Callable[[], float]) -> StepReport:
+        """N_grad segments, then one update, unless a gradient overflowed on any rank.
+
+        Rank 0's `seconds` and every rank's wish to `stop` ride on the step's all-reduce of metrics.
+        """
+        progress, n_grad = self.progress, self.config.train.segments_per_step
+        frozen = self.schedule.embedding_frozen(progress.segments)
+        tally = StepTally(self.balance.weights, n_grad, self.world)
+        for segment in range(1, n_grad + 1):
+            self.feed.advance_to(progress.segments)
+            for index, piece in enumerate(self.pieces):
+                measure = self.config.loss.balance.enabled and segment == n_grad
+                loss_of = partial(self._loss, index, tally, frozen, measure) if piece else no_loss
+                last = segment == n_grad and index == len(self.pieces) - 1
+                self.engine.accumulate(loss_of, self.scale.value, last)
+                self.beat()
+            progress.segments += 1
+
+        report = tally.reduce(self.engine.overflowed, stop(), seconds())
+        progress.seconds = report.seconds
+        self.scale.update(report.overflowed)
+        if report.overflowed:
+            self._skip(report)
+            return report
+        progress.step, self.bad_steps = progress.step + 1, 0
+        rate = self.schedule.learning_rate(progress.step)
+        for group in self.optimizer.param_groups:
+            # requires_grad = False does not freeze a weight that ZeRO holds; a rate of 0 does.
+            group["lr"] = 0.0 if frozen and group["embedding"] else rate
+        self.engine.step()
+        self.ema.update(self.engine.weights(), progress.step)
+        if self.config.loss.balance.enabled:
+            self.balance.update(report.measured_losses, report.gradient_norms)
+        return report
+
+    def _loss(
+        self, index: int, tally: StepTally, frozen: bool, measure: bool, weights: dict[str, Tensor]
+    ) -> Tensor:
+        """One segment on one micro-batch. Nothing in it waits for the device."""
+        if frozen:
+            weights = weights | {
+                # Still in the graph, so that x needs a gradient as before and nothing recompiles.
+                name: weight.detach() + 0 * weight
+                for name, weight in weights.items()
+                if name in EMBEDDING
+            }
+        slots = self.pieces[index]
+        key = (self.config.run.seed, NOISE_STREAM, self.progress.segments)
+        outcome = self.objective(
+            Recursion(self.network, self.execution, weights),
+            self.carries[index],
+            self.feed.offers[index],
+            slots,
+            Draws(key, slots, self.layout.total, self.world.device),
+        )
+        self.carries[index] = outcome.carry
+        tally.add(outcome)
+        unit = self.scale.value / self.config.train.segments_per_step
+        factors: dict[Term, float] = {n: unit * weight for n, weight in tally.weights.items()}
+        if measure:
+            tally.measure(outcome.losses, factors, weights[self.network.last_shared_layer])
+        return torch.stack([factors[n] * loss for n, loss in outcome.losses.items()]).sum()
+
+    def _skip(self, report: StepReport) -> None:
+        self.engine.discard_gradients()
+        self.progress.skipped_steps += 1
+        broken = [term for term, loss in report.losses.items() if not math.isfinite(loss)]
+        # A scale that is merely too high mends itself, however many halvings that takes.
+        self.bad_steps += bool(broken) or not self.scale.dynamic
+        if self.scale.collapsed or self.bad_steps >= self.config.engine.max_bad_steps:
+            largest = max(report.losses, key=lambda n: report.losses[n] * report.weights[n])
+            what = (
+                f"the loss is NaN or infinite in {', '.join(broken)}"
+                if broken
+                else f"the gradient is not finite, and the largest term is {largest}"
+            )
+            how = "the loss scale collapsed" if self.scale.collapsed else "training diverged"
+            raise Diverged(f"{how} after step {self.progress.step}: {what}")
+
+    def snapshot(self) -> Snapshot:
+        """Everything that a resume needs, whole on every rank. A collective."""
+        columns = zip(*self.carries, strict=True)
+        carry = Carry(*(self.gather(torch.cat(column)) for column in columns))
+        tensors = sections(
+            weights=self.engine.weights(),
+            moments=self.engine.moments(),
+            ema=self.ema.network.state_dict(),
+            carry=carry._asdict(),
+        )
+        state = {
+            "progress": asdict(self.progress),
+            "balance": self.balance.state_dict(),
+            "loss_scale": asdict(self.scale),
+        }
+        return Snapshot(tensors, state)
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        self.network.load_state_dict(snapshot.section("weights"))
+        self.ema.network.load_state_dict(snapshot.section("ema"))
+        self.progress = Progress(**snapshot.state["progress"])
+        self.balance.load_state_dict(snapshot.state["balance"])
+        scale = snapshot.state["loss_scale"]
+        if scale["dynamic"] and self.scale.dynamic:
+            self.scale.value, self.scale.clean_steps = scale["value"], scale["clean_steps"]
+        carry = Carry(**snapshot.section("carry"))
+        self.carries = [
+            Carry(*(column[piece.start : piece.stop] for column in carry)).to(
+                self.world.device, self.execution.dtype
+            )
+            for piece in self.pieces
+        ]
+
+
+class Diverged(CmmError):
+    pass
