@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from cmm_dist.cli import main
+
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
@@ -15,4 +17,13 @@ def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("needs real puzzles and reference checkpoints in a folder beside the checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_shards(tmp_path_factory):
+    """4x4 Sudoku: 40 training puzzles with 3 variants each, and 30 test puzzles."""
+    folder = tmp_path_factory.mktemp("shards") / "sudoku"
+    sizes = ["--size", "4", "--count", "40", "--test-count", "30", "--augment", "3"]
+    assert main(["shards", "--generate", *sizes, "--out", str(folder)]) == 0
     return folder

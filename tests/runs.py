@@ -1,0 +1,73 @@
+"""A tiny CMM that has every part of the method, and ways to train it and read the result."""
+
+import json
+from pathlib import Path
+
+from safetensors.numpy import load_file
+
+from cmm_dist.run_folder import RunFolder
+from tests.ranks import Job
+
+TINY = [
+    "model.hidden_size=16",
+    "model.noise.sigma=0.05",
+    "act.max_segments=3",
+    "act.exploration=0.5",
+    "train.batch_size=7",
+    "train.segments_per_batch=2",
+    "train.segments_per_step=3",
+    "train.max_steps=6",
+    "optim.warmup_steps=2",
+    "optim.lr=1e-3",
+    "optim.eps=1e-8",
+    "engine.precision=fp32",
+    "run.log_every=1",
+    "eval.limit=11",
+    "eval.segments=2",
+]
+
+
+def train_arguments(shards, folder, *overrides):
+    return ["--config", "demo", f"data.path={shards}", f"run.dir={folder}", *TINY, *overrides]
+
+
+def start(shards, folder, *overrides, ranks=2, **options):
+    return Job(["train", *train_arguments(shards, folder, *overrides)], ranks, **options)
+
+
+def train(shards, folder, *overrides, **options):
+    result = start(shards, folder, *overrides, **options).finish()
+    assert result.status == 0, result.output
+    return result
+
+
+def metrics(folder):
+    """Without the figures that depend on the clock."""
+    lines = (Path(folder) / "metrics.jsonl").read_text().splitlines()
+    return [
+        {key: value for key, value in json.loads(line).items() if not key.startswith("perf/")}
+        for line in lines
+    ]
+
+
+def last_tensors(folder):
+    """Weights, moments, EMA and carry, from the newest checkpoint of an fp32 or fp16 run."""
+    return load_file(RunFolder(folder).checkpoints()[-1] / "tensors.safetensors")
+
+
+def last_state(folder):
+    return json.loads((RunFolder(folder).checkpoints()[-1] / "state.json").read_text())
+
+
+def assert_identical(folder, reference):
+    """Bit for bit."""
+    ours, theirs = RunFolder(folder), RunFolder(reference)
+    assert metrics(folder) == metrics(reference)
+    for path in (
+        lambda run: run.checkpoints()[-1] / "tensors.safetensors",
+        lambda run: run.model / "model.safetensors",
+        lambda run: run.best / "model.safetensors",
+    ):
+        assert path(ours).read_bytes() == path(theirs).read_bytes(), path(ours)
+    for part in ("balance", "loss_scale"):
+        assert last_state(folder)[part] == last_state(reference)[part]
