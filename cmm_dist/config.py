@@ -60,7 +60,7 @@ class ModelConfig(Section):
     layers: Positive = 2
     h_layers: Count = 0  # above 0, z_H has a network of its own, as in HRM
     tie_layers: bool = False
-    mixer: Literal["mlp", "attention"] = "mlp"
+    mixer: Literal["mlp", "attention", "grid"] = "mlp"
     heads: Positive | None = None
     positions: Literal["auto", "rope", "learned", "none"] = "auto"
     rope_theta: PositiveAmount = 10_000.0
@@ -87,6 +87,13 @@ class ModelConfig(Section):
             raise ValueError(
                 f"model.hidden_size={self.hidden_size} does not split into model.heads="
                 f"{self.head_count} heads{' of even width' if self.rotary else ''}"
+            )
+        if self.mixer == "grid" and self.hidden_size % 4:
+            raise ValueError("model.mixer=grid needs a model.hidden_size that is a multiple of 4")
+        if self.mixer == "grid" and (self.positions == "learned" or self.initial_state == "fixed"):
+            raise ValueError(
+                "model.positions=learned and model.initial_state=fixed would break the symmetry "
+                "of model.mixer=grid; use model.positions=auto and model.initial_state=input"
             )
         if self.positions == "rope" and self.mixer != "attention":
             raise ValueError("model.positions=rope needs model.mixer=attention")

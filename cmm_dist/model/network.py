@@ -4,17 +4,18 @@ from torch import nn
 
 from cmm_dist.config import ModelConfig
 from cmm_dist.model.ends import Ends, SequenceEnds
+from cmm_dist.model.grid import GridBlock, GridEnds
 from cmm_dist.model.layers import AttentionBlock, MlpBlock, truncated_normal
 from cmm_dist.tasks import Task
 
-_MIXERS = {"mlp": MlpBlock, "attention": AttentionBlock}
+_MIXERS = {"mlp": MlpBlock, "attention": AttentionBlock, "grid": GridBlock}
 
 
 class Network(nn.Module):
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
         self.config, self.task = config, task
-        self.ends: Ends = SequenceEnds(config, task)
+        self.ends: Ends = (GridEnds if config.mixer == "grid" else SequenceEnds)(config, task)
         self.low = self._blocks(config.layers)
         self.high = self._blocks(config.h_layers)
         if config.initial_state == "fixed":
