@@ -91,7 +91,8 @@ def read_lines(source: Path | str | IO[bytes], name: str) -> Iterator[str]:
                         "check that the file has its line breaks"
                     )
                 # Joined files keep their marks, and DOS tools end a file with Ctrl-Z.
-                yield line.strip("\ufeff\x1a")
+                if line != "\x1a":
+                    yield line.strip("\ufeff\x1a")
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise UserError(f"{name} is a damaged or cut-short gzip file; copy it again") from None
     except FileNotFoundError:

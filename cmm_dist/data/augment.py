@@ -11,7 +11,7 @@ from cmm_dist.data.rows import Spool
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import hash_boards
 
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE = 2**22
 
 
 def augmented(

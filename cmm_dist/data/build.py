@@ -90,8 +90,8 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
             f"{short:,} variants fewer than asked for: some puzzles do not have {augment:,} that "
             "differ from each other and from every held-out puzzle"
         )
-    if not manifest.count("test"):
-        log.warning("these shards have no test puzzles; --test PATH adds some")
+    for split in {"train", "test"} - set(manifest.sources):
+        log.warning(f"these shards have no {split} puzzles; --{split} PATH adds some")
     return out, manifest
 
 
@@ -168,6 +168,8 @@ def _gather(
                 f"drew {len(spools['train']):,} of the {total:,} training puzzles with seed "
                 f"{recipe.seed}; --count N draws another number, and --count all takes every one"
             )
+        elif recipe.count not in (None, DEFAULT_COUNT, len(spools["train"])):
+            log.warning(f"--count {recipe.count}: only {len(spools['train']):,} puzzles are there")
     if "test" in sources:
         rng = _rng(recipe.seed, "test")
         selection.draw(sources["test"], (spools["test"], recipe.test_count), None, rng, scratch)

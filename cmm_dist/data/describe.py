@@ -11,7 +11,11 @@ import numpy as np
 from cmm_dist.data.leaks import count_leaks
 from cmm_dist.data.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
 from cmm_dist.data.rows import has_label
-from cmm_dist.data.sources import FAULTS_NAMED, PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.sources import PuzzleSource, open_puzzles, splits_in
+
+PLACES_NAMED = 20
+LABELLED_SEARCHED = 10_000
+"""Solutions are counted for every puzzle without an answer, and for this many with one."""
 
 
 def describe(path: Path | str, *, skip_bad: bool = False) -> dict[str, Any]:
@@ -66,13 +70,14 @@ def _describe_source(source: PuzzleSource) -> dict[str, Any]:
         puzzles += len(rows)
         blanks.add(task.blanks(rows["inputs"]).sum(1))
         ratings.add(rows["rating"][~np.isnan(rows["rating"])])
-        bare = rows[~has_label(rows)]
-        labelled += len(rows) - len(bare)
-        if len(bare):
-            counts = task.solve(bare["inputs"])[1]
+        answered = has_label(rows)
+        searched = rows[~answered | (labelled + answered.cumsum() <= LABELLED_SEARCHED)]
+        labelled += int(answered.sum())
+        if len(searched):
+            counts = task.solve(searched["inputs"])[1]
             solutions += np.bincount(counts, minlength=3)
             for count, places in named.items():
-                places += bare["place"][counts == count][: 2 * FAULTS_NAMED - len(places)].tolist()
+                places += searched["place"][counts == count][: PLACES_NAMED - len(places)].tolist()
     none, one, several = solutions.tolist()
     return {
         "task": task.name,
@@ -82,7 +87,8 @@ def _describe_source(source: PuzzleSource) -> dict[str, Any]:
         "labelled": labelled,
         "blanks": blanks.summary(),
         "ratings": ratings.summary(),
-        "solutions": {"one": one, "none": none, "several": several} if solutions.any() else None,
+        "searched": one + none + several,
+        "solutions": {"one": one, "none": none, "several": several},
         "no_solution_at": named[0],
         "several_solutions_at": named[2],
         "skipped": source.skipped,

@@ -68,9 +68,9 @@ def votes(notation: Notation, head: Sequence[Line]) -> Counter[int]:
                 cells[size] = widths[size] * size
         return cells
     for is_board, group in itertools.groupby(
-        lines, lambda line: line != "#" and notation.share_of_cells(line) >= 0.75
+        lines, lambda row: notation.share_of_cells(row) >= 0.75
     ):
-        run = list(group)
+        run = list(itertools.dropwhile("#".__eq__, group))  # A lone # above a board is a comment.
         marks = max("".join(run).count(mark) for mark in notation.kind.landmarks)
         if not is_board or not 0 < 2 * marks <= len(run):
             continue

@@ -1,4 +1,4 @@
-"""`manifest.json`: what a shard folder holds, where it came from, and how to tell that it is whole."""
+"""`manifest.json`: what a shard folder holds, its origin, and how to tell that it is whole."""
 
 import hashlib
 import json
@@ -103,8 +103,19 @@ def is_shard_folder(folder: Path) -> bool:
     return (folder / MANIFEST).is_file() or any(folder.glob("*-[0-9][0-9][0-9][0-9][0-9][0-9].tar"))
 
 
+def stage_of(folder: Path) -> Path:
+    """Where a build keeps its work until it is complete."""
+    target = folder.resolve()
+    return target.parent / f".{target.name}.building"
+
+
 def read_manifest(folder: Path | str) -> Manifest:
     path = Path(folder) / MANIFEST
+    if not path.parent.exists() and (old := stage_of(path.parent) / "old").is_dir():
+        raise UserError(
+            f"a build was stopped while it replaced {folder}. The older shards are whole: put them "
+            f"back with `mv {old} {folder}`, or build again"
+        )
     try:
         content = json.loads(path.read_bytes())
         if content["format"] != FORMAT:

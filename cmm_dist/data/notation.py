@@ -19,7 +19,7 @@ class Fault(NamedTuple):
 
 
 DELIMITERS = ",\t;|"
-SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+\d\d(?!\w)")
+SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+(\d\d)(?!\w)")
 _RULE = re.compile(r"[-=_*~+|:\s\u2500-\u257f]+")
 _SHORTEST_BOARD = 12
 
@@ -48,7 +48,7 @@ class Notation:
         text = line.lstrip().removeprefix('"')
         if text.startswith("#") and "#" in self.kind.symbols:
             return self.share_of_cells(text) < 0.75 and not self.boards(line)
-        return text.startswith(("#", "//", "%"))
+        return text.startswith(("#", "//", "%", "```"))
 
     def fields(self, line: str) -> list[str]:
         if "#" in line and "#" not in self.kind.symbols:
@@ -87,20 +87,26 @@ class Notation:
                     return "".join(cell or "." for cell in cells)
         return ""
 
-    def trimmed(self, field: str, length: int) -> str:
-        """Without the padding around it, unless that cannot be told from its cells."""
+    def trimmed(self, field: str, length: int, padding: str = "") -> str:
+        """Without the spaces around it, unless they cannot be told from its cells.
+
+        `padding` is what the file is known to put in front of each field.
+        """
         field = field.strip("\"'=\t\u200b")
         if not self.spaces_count:
             return "".join(field.split())
         if not field.strip() or len(field.strip()) == length:
             return field.strip()
+        if field.startswith(padding) and len(field) == len(padding) + length:
+            return field[len(padding) :]
         if len(field) > length and not field.startswith(" ") and not field[length:].strip():
             return field[:length]
         return field
 
 
-def spreadsheet_damage(text: str) -> str | None:
-    if number := SPREADSHEET_NUMBER.search(text):
+def spreadsheet_damage(text: str, digits: int = 0) -> str | None:
+    """The message for a number of at least so many digits in scientific notation."""
+    if (number := SPREADSHEET_NUMBER.search(text)) and int(number[1]) + 1 >= digits:
         return (
             f"a spreadsheet has turned a puzzle into the number {number[0]}, and its digits are "
             "lost; import the original with that column formatted as text"
@@ -111,6 +117,8 @@ def spreadsheet_damage(text: str) -> str | None:
 def length_fault(task: Task, what: str, text: str, length: int) -> str:
     if damage := spreadsheet_damage(text):
         return damage
+    if not text:
+        return "this row has no puzzle in the puzzles' column"
     cause = f"wrong length: {what} has {len(text):,} cells, and a {task} needs {length:,}"
     if len(text) < length and text.isdecimal() and text[0] != "0" and "0" in text:
         return f"{cause} (a spreadsheet may have dropped its leading zeros)"

@@ -27,7 +27,7 @@ def read_puzzles(text: Iterable[str], name: str) -> tuple[Task, Iterator[Block]]
         characters += len(line[1])
         if len(head) == HEAD_LINES or characters > HEAD_CHARACTERS:
             break
-    # Grids win a tie, since their reader also takes a board on one line.
+    # Where a file mixes the two, grids count extra: their reader also takes a board on one line.
     scores = [
         (cells * (size if layout is grids and size in in_lines else 1), layout is grids, key, size)
         for key, kind in kinds().items()

@@ -70,13 +70,13 @@ def generate(
     seen = {key for keys in taken for key in keys.tolist()}
     while missing := count - len(spool):
         inputs, labels = task.generate(min(max(missing, misses), block_rows(task)), rng, clues)
-        keys, new = hash_boards(inputs), []
+        keys, new = hash_boards(inputs), list[int]()
         for row, key in enumerate(keys.tolist()):
             if key not in seen and len(new) < missing:
                 seen.add(key)
                 new.append(row)
         misses = 0 if new else misses + len(keys)
-        if misses > 2000:
+        if misses > 2000 + 4 * len(seen):
             raise UserError(
                 f"only about {len(seen):,} different puzzles of this kind exist for a {task}; "
                 "lower --count, --test-count or --validation, or raise --size"

@@ -93,7 +93,7 @@ class PuzzleSource:
             return rows
         rows["labels"][missing], counts = self.task.solve(rows["inputs"][missing])
         causes = {0: "the puzzle has no solution", 2: "the puzzle has several solutions"}
-        bad = {row: causes[count] for row, count in zip(missing, counts, strict=True) if count != 1}
+        bad = {int(row): causes[n] for row, n in zip(missing, counts, strict=True) if n != 1}
         return _without(rows, bad, faults)
 
     def _report(self, faults: list[Fault]) -> None:
@@ -152,9 +152,9 @@ def splits_in(path: Path) -> set[str]:
     return {split for split in SPLITS if _member(path, split)}
 
 
-def _shard_blocks(folder: Path, split: str, limit: int | None) -> Iterator[Block]:
+def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
     place = 1
-    for block in read_split(folder, split, limit):
+    for block in blocks:
         yield to_rows(block, place), []
         place += len(block)
 
@@ -178,9 +178,10 @@ def open_puzzles(
     if path.is_dir() and not is_array_folder(path) and not is_shard_folder(path):
         if not (member := _member(path, split)):
             inside = [_member(path, other) for other in sorted(splits_in(path))]
+            hint = f", such as {inside[0]}" if inside else ""
             raise UserError(
                 f"{path} has no {split} puzzles: no shards, no {split}.csv and no {split}/ with "
-                f".npy arrays; name a puzzle file or folder{f', such as {inside[0]}' if inside else ''}"
+                f".npy arrays; name a puzzle file or folder{hint}"
             )
         path = member
     name = str(path)
@@ -194,7 +195,7 @@ def open_puzzles(
         manifest = read_manifest(path)
         found, source, unit = manifest.task, manifest.source_of(split), "puzzle"
         first = manifest.base_puzzles if originals and split == "train" else None
-        blocks = _shard_blocks(path, split, first)
+        blocks = _numbered(read_split(path, split, first))
     else:
         source, unit = f"file:{path.name}", "line"
         found, blocks = read_puzzles(read_lines(path, name), name)

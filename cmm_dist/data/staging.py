@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from cmm_dist.data.manifest import FORMAT, MANIFEST, SHARD_NAME
+from cmm_dist.data.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder
 
@@ -23,7 +23,7 @@ def staged(out: Path) -> Iterator[tuple[Path, Path]]:
             f"name a folder inside it, such as {out / 'shards'}"
         )
     _refuse_foreign(out)
-    stage = target.with_name(f".{target.name}.building")
+    stage = stage_of(target)
     new, old, scratch = stage / "new", stage / "old", stage / "scratch"
 
     def clear() -> None:

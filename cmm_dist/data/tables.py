@@ -42,7 +42,8 @@ def votes(notation: Notation, head: Sequence[Line]) -> Counter[int]:
         for board in [] if notation.is_comment(line) else notation.boards(line):
             if marks and not any(mark in board for mark in marks):
                 continue
-            if size := notation.size_of(len(board)) or notation.size_of(len(board.rstrip())):
+            lengths = len(board), len(board.removeprefix(" ")), len(board.rstrip())
+            if size := next(filter(None, map(notation.size_of, lengths)), None):
                 cells[size] += size * size
                 break
     return cells
@@ -65,7 +66,12 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header | None:
     """The last line above the puzzles that names a column in which they stand."""
-    rows = [line for line in head if notation.boards(line[1]) and not notation.is_comment(line[1])]
+    rows = [
+        (number, line)
+        for number, line in head
+        if any(len(board) >= task.seq_len for board in notation.boards(line))
+        and not notation.is_comment(line)
+    ]
     above = [line for line in head if rows and line[0] < rows[0][0]]
     for number, line in reversed(above):
         for delimiter in DELIMITERS:
@@ -77,8 +83,7 @@ def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header
             )
             for column in question if len(names) > 1 else []:
                 table = (_split(row, delimiter) for _, row in rows[:20])
-                cells = (notation.trimmed(r[column], task.seq_len) for r in table if r[column:])
-                if any(len(board) == task.seq_len for board in cells):
+                if any(r[column:] and notation.boards(r[column]) for r in table):
                     columns = (next(iter(found), None) for found in (answer, rating))
                     return Header(number, delimiter, fields, column, *columns)
     return None
@@ -92,11 +97,8 @@ def _rating(text: str) -> float:
     return rating if math.isfinite(rating) else math.nan
 
 
-def _entry(
-    task: Task, notation: Notation, number: int, question: str, answer: str, rating: float
-) -> Entry | Fault:
+def _entry(task: Task, number: int, question: str, answer: str, rating: float) -> Entry | Fault:
     cells = task.seq_len
-    question, answer = notation.trimmed(question, cells), notation.trimmed(answer, cells)
     if len(question) != cells:
         return Fault(number, length_fault(task, "the puzzle", question, cells))
     if len(answer) not in (0, cells):
@@ -120,6 +122,7 @@ def _with_header(
     task: Task, notation: Notation, header: Header, lines: Iterator[Line], name: str
 ) -> Iterator[Entry | Fault]:
     cells, delimiter, width = task.seq_len, header.delimiter, len(header.names)
+    padding = " " if header.names[-1].startswith(" ") else ""
     ahead: deque[Line] = deque()
     while line := ahead.popleft() if ahead else next(lines, None):
         number, text = line
@@ -144,7 +147,8 @@ def _with_header(
         if len(question) == cells and len(answer) in (0, cells):
             yield number, question, answer, rating
         elif fields != header.names and not notation.is_rule(text):
-            yield _entry(task, notation, number, question, answer, rating)
+            question, answer = (notation.trimmed(b, cells, padding) for b in (question, answer))
+            yield _entry(task, number, question, answer, rating)
 
 
 def _close_quote(text: str, ahead: deque[Line], lines: Iterator[Line]) -> str:
@@ -162,14 +166,16 @@ def _close_quote(text: str, ahead: deque[Line], lines: Iterator[Line]) -> str:
 def _without_header(
     task: Task, notation: Notation, lines: Iterator[Line], name: str
 ) -> Iterator[Entry | Fault]:
-    cells, rows, promised, titles = task.seq_len, 0, None, set()
+    cells, rows, promised = task.seq_len, 0, None
+    titles: set[str] = set()
     for number, line in lines:
         if _is_empty(line) or _skip_comment(notation, (number, line), name):
             continue
         boards = notation.boards(line)
         # Beside a board, a much shorter run of digits is a name or a number.
-        boards = [board for board in boards if 4 * len(board) >= 3 * cells] or boards[:1]
-        damage = spreadsheet_damage(line) if len(boards) < 2 and "+" in line else None
+        boards = [b for b in boards if 4 * len(b) >= 3 * cells or b == line.strip()]
+        # Beside a puzzle, only a number as long as its answer is a sign of damage.
+        damage = spreadsheet_damage(line, cells if boards else 0) if "+" in line else None
         if not boards and not damage:
             # Titles stand above the first puzzle, or repeat one that did, but for its number.
             title = re.sub(r"\d+", "0", line.strip())
@@ -179,9 +185,11 @@ def _without_header(
             elif title not in titles and not notation.is_rule(line):
                 yield Fault(number, f"no puzzle in {line[:40]!r} (a comment begins with #)")
             continue
-        rows, promised = rows + 1, None if rows == 1 and promised == 1 else promised
+        rows += 1
         if damage:
             yield Fault(number, damage)
+        elif len(boards) == 1 and _digits_after(line, boards[0]) >= cells:
+            yield Fault(number, "the digits after the puzzle are no answer; write it in one piece")
         elif len(boards) > 2:
             yield Fault(number, "more boards than a puzzle and its answer; write one puzzle a line")
         else:
@@ -189,14 +197,19 @@ def _without_header(
                 2 - len(boards)
             )
             rating = _rating_after(line, boards[-1])
-            yield _entry(task, notation, number, question, answer, rating)
-    if promised not in (None, rows):
+            question, answer = (notation.trimmed(board, cells) for board in (question, answer))
+            yield _entry(task, number, question, answer, rating)
+    if promised not in (None, 1, rows):  # A lone 1 numbers the first puzzle.
         log.warning(f"{name} begins with the count {promised:,} but has {rows:,} puzzles")
 
 
 def _openness(board: str) -> int:
     """A question has more open cells than its answer, whichever of them stands first."""
     return sum(map(board.count, ". 0_-*xX?"))
+
+
+def _digits_after(line: str, board: str) -> int:
+    return sum(map(str.isdigit, line.partition(board)[2]))
 
 
 def _rating_after(line: str, board: str) -> float:

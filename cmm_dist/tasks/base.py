@@ -68,22 +68,19 @@ class Task(ABC):
     def from_text(self, boards: Sequence[str]) -> np.ndarray:
         """Lines of S characters -> uint8 [n, S], with UNKNOWN for a foreign character."""
         text = "".join(boards)
-        if not text.isascii():
-            text = text.translate({ord(other): symbol for other, symbol in self.synonyms.items()})
-            text = text.replace("?", self.synonyms.get("?", "!"))
-            codes = np.frombuffer(text.encode("ascii", "replace").replace(b"?", b"!"), np.uint8)
-        else:
+        if text.isascii():
             codes = np.frombuffer(text.encode(), np.uint8)
-        return self._token_of_code.take(codes).reshape(len(boards), self.seq_len)
+        else:
+            codes = np.frombuffer(text.encode("utf-32-le"), "<u4")
+        return self._token_of_code.take(codes, mode="clip").reshape(len(boards), self.seq_len)
 
     @functools.cached_property
     def _token_of_code(self) -> np.ndarray:
-        table = np.full(128, UNKNOWN, np.uint8)
+        table = np.full(2**16, UNKNOWN, np.uint8)
         for token, symbol in enumerate(self.symbols[: self.vocab_size - 1], start=1):
             table[ord(symbol)] = token
         for other, symbol in self.synonyms.items():
-            if other.isascii():
-                table[ord(other)] = table[ord(symbol)]
+            table[ord(other)] = table[ord(symbol)]
         return table
 
     @abstractmethod
@@ -155,8 +152,14 @@ def scramble(words: np.ndarray) -> np.ndarray:
 def hash_boards(boards: np.ndarray) -> np.ndarray:
     """uint8 [..., S] -> uint64 [...]."""
     cells = boards.shape[-1]
-    padded = np.zeros((*boards.shape[:-1], -(-cells // 8) * 8), np.uint8)
-    padded[..., :cells] = boards
-    words = padded.view("<u8")
-    salt = scramble(np.arange(1, words.shape[-1] + 1, dtype=np.uint64))
-    return np.einsum("...w->...", scramble(words + salt))
+    flat = boards.reshape(-1, cells)
+    keys = np.empty(len(flat), np.uint64)
+    salt = scramble(np.arange(1, -(-cells // 8) + 1, dtype=np.uint64))
+    step = 2**16 // cells  # Pieces that stay in the processor's cache.
+    padded = np.zeros((min(step, len(flat)), 8 * len(salt)), np.uint8)
+    for first in range(0, len(flat), step):
+        piece = flat[first : first + step]
+        padded[: len(piece), :cells] = piece
+        words = scramble(padded[: len(piece)].view("<u8") + salt)
+        keys[first : first + step] = np.einsum("bw->b", words)
+    return keys.reshape(boards.shape[:-1])

@@ -24,6 +24,11 @@ WALL_SHARE = (0.28, 0.45)
 FEWEST_MOVES, MOST_MOVES = 109, 153
 
 
+def _not_one(cells: int, what: str, symbol: str) -> str:
+    found = f"{cells.bit_count()} {what}s" if cells else f"no {what}"
+    return f"the maze has {found}; it needs one {symbol}"
+
+
 @dataclass(frozen=True)
 class Maze(Task):
     name = "maze"
@@ -82,9 +87,9 @@ class Maze(Task):
         faults = {}
         for row, (free, start, goal) in enumerate(self._boards(questions)):
             if start.bit_count() != 1:
-                faults[row] = f"the maze has {start.bit_count() or 'no'} start (S); it needs one"
+                faults[row] = _not_one(start, "start", "S")
             elif goal.bit_count() != 1:
-                faults[row] = f"the maze has {goal.bit_count() or 'no'} goal (G); it needs one"
+                faults[row] = _not_one(goal, "goal", "G")
             elif PATH in questions[row]:
                 faults[row] = "the maze already has path marks (o), which belong in its answer"
             elif self._moves(free, start, goal) is None:

@@ -31,7 +31,10 @@ class Sudoku(Task):
     benchmark_size = 9
     benchmark_repository = "sapientinc/sudoku-extreme"
     symbols = ".123456789"
-    synonyms: ClassVar[dict[str, str]] = dict.fromkeys("0_-*xX?\N{MIDDLE DOT}\N{BULLET}", ".")
+    synonyms: ClassVar[dict[str, str]] = {
+        **dict.fromkeys("0_-*xX?\N{MIDDLE DOT}\N{BULLET}", "."),
+        **{chr(ord("\N{FULLWIDTH DIGIT ZERO}") + d): ".123456789"[d] for d in range(10)},
+    }
 
     @property
     def box(self) -> tuple[int, int]:

@@ -7,7 +7,10 @@ from cmm_dist.tasks.sudoku.symmetry import line_orders
 
 
 def canonical(questions: np.ndarray, box: tuple[int, int]) -> np.ndarray:
-    """uint8 [n, S]: the variant that sorts first, with digits numbered as they appear."""
+    """uint8 [n, S]: of the variants with a fullest line on top, the one that sorts first.
+
+    Digits are numbered as they appear.
+    """
     high, wide = box
     size = high * wide
     grids = questions.reshape(-1, 1, size, size).astype(np.int64) - 1
@@ -15,14 +18,21 @@ def canonical(questions: np.ndarray, box: tuple[int, int]) -> np.ndarray:
         grids = np.concatenate([grids, grids.swapaxes(2, 3)], axis=1)
     best = np.full((len(questions), size), np.iinfo(np.int64).max)
     work = np.zeros((size + 1, size + 3), np.int64)
-    _smallest(np.ascontiguousarray(grids), line_orders(wide, high), high, best, work)
+    clues = (grids > 0).sum(3)
+    fullest = np.ascontiguousarray(clues == clues.max((1, 2), keepdims=True))
+    _smallest(np.ascontiguousarray(grids), fullest, line_orders(wide, high), high, best, work)
     digits = best[:, :, None] >> 4 * np.arange(size - 1, -1, -1) & 15
     return digits.reshape(len(questions), size * size).astype(np.uint8)
 
 
 @numba.njit(cache=True)
 def _smallest(
-    grids: np.ndarray, column_orders: np.ndarray, high: int, best: np.ndarray, work: np.ndarray
+    grids: np.ndarray,
+    fullest: np.ndarray,
+    column_orders: np.ndarray,
+    high: int,
+    best: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """For each order of columns, try rows depth first and leave any that sorts after the best.
 
@@ -42,7 +52,7 @@ def _smallest(
                 if row == size:
                     depth -= 1
                     continue
-                if work[depth, used] >> row & 1:
+                if work[depth, used] >> row & 1 or not (depth or fullest[puzzle, side, row]):
                     continue
                 if depth % high and row // high != work[depth - 1, tried] // high:
                     continue
@@ -56,7 +66,10 @@ def _smallest(
                         work[depth + 1, digit] = work[depth + 1, 0]
                     # A blank sorts last: full rows first leaves the fewest ties to follow.
                     value = value * 16 + (work[depth + 1, digit] if digit else 15)
-                if value > best[puzzle, depth]:
+                    if value > best[puzzle, depth] >> 4 * (size - 1 - column):
+                        value = -1
+                        break
+                if value < 0:
                     continue
                 if value < best[puzzle, depth]:
                     best[puzzle, depth] = value

@@ -32,8 +32,8 @@ def generate(
     tables = _tables(units)
     boards = np.full((count, size * size), -1, np.int64)
     solutions, spare = boards.copy(), np.zeros(size * size, np.int64)
-    turns = rng.integers(size, size=boards.shape)
-    orders = rng.random(boards.shape).argsort(1)
+    turns = rng.integers(size, size=(count, size * size))
+    orders = rng.random((count, size * size)).argsort(1)
     for board, solution, turn, order in zip(boards, solutions, turns, orders, strict=True):
         _search(board, -1, 1, turn, solution, tables)
         board[:] = solution
