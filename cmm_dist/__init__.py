@@ -1,3 +1,20 @@
 """Train and use the Contraction Mapping Model."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cmm_dist.inference.api import Model
+
 __version__ = "0.1.0"
+__all__ = ["__version__", "load"]
+
+
+def load(model: str | Path, *, device: str | None = None, precision: str = "auto") -> "Model":
+    """Load a run folder, an exported model folder or a shipped model, by its path or name.
+
+    `device` defaults to a GPU when there is one. `precision` is that of `solve`.
+    """
+    from cmm_dist.inference.api import Model  # torch takes seconds to import
+
+    return Model(model, device=device, precision=precision)

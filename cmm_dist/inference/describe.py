@@ -17,8 +17,7 @@ _UNCOUNTED = ("ends.prefix", "initial_h", "initial_l")
 def describe_model(path: str) -> dict[str, Any] | None:
     """Facts fit for JSON, or None if `path` is no run, model folder or shipped name.
 
-    A damaged model raises UserError. A run lists its damaged parts under `damage` instead,
-    because the others may still be of use.
+    Damage raises UserError, which for a run also names the parts that are intact.
     """
     if (run := RunFolder(path)).is_run():
         return _describe_run(run)
@@ -68,6 +67,9 @@ def _describe_run(run: RunFolder) -> dict[str, Any]:
                 exports[folder.name] = {key: found[key] for key in ("checksum", "notes")}
             except CmmError as error:
                 damage.append(str(error))
+    if damage:
+        intact = ", ".join([*checkpoints, *exports]) or "nothing"
+        raise UserError("\n".join([*damage, f"Intact in {run.path}: {intact}"]))
     return {
         "kind": "run",
         "path": str(run.path),
@@ -76,8 +78,7 @@ def _describe_run(run: RunFolder) -> dict[str, Any]:
         "last_eval": _last(rows, "eval/"),
         "checkpoints": checkpoints,
         "exports": exports,
-        "verified": not damage,
-        "damage": damage,
+        "verified": True,
     }
 
 

@@ -1,10 +1,23 @@
 """Score a model on labelled puzzles."""
 
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 import torch
 
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol
 from cmm_dist.inference.runtime import answers_of, cells_for, default_slots
+from cmm_dist.inference.scores import Tally
+from cmm_dist.inference.search import Attempt, Goal, Pick, search
 from cmm_dist.model.recursion import Recursion
+from cmm_dist.tasks import Task
+
+# Sudoku-Extreme rates a puzzle by a solver's backtracks, from 0 to hundreds.
+_RATING_EDGES = (0, 1, 3, 10, 30, 100, 300, 1000)
 
 
 @torch.no_grad()
@@ -25,3 +38,131 @@ def predict(
             state = recursion.segment(state, x)
         answers[start : start + count] = answers_of(recursion.read(state.z_h)[0])[:count]
     return answers
+
+
+def _band_name(band: int) -> str:
+    if band < 0:
+        return "unrated"
+    if band == 0:
+        return f"below {_RATING_EDGES[0]}"
+    if band == len(_RATING_EDGES):
+        return f"{_RATING_EDGES[-1]} and up"
+    return f"{_RATING_EDGES[band - 1]} to <{_RATING_EDGES[band]}"
+
+
+def _summary(tally: Tally, task: Task) -> dict[str, Any]:
+    return {**tally.metrics(task), "intervals": tally.intervals(task)}
+
+
+@dataclass
+class _Figure:
+    """One way to choose each puzzle's answer, and its score so far."""
+
+    protocol: str
+    choose: Callable[[Attempt], tuple[np.ndarray, int]]  # the answer, and the segments it took
+    segments: int = 0
+    bands: dict[int, Tally] = field(default_factory=lambda: defaultdict(Tally))
+
+    def add(self, puzzles: Puzzles, attempts: list[Attempt]) -> None:
+        chosen, costs = zip(*map(self.choose, attempts), strict=True)
+        answers = np.stack(chosen)
+        self.segments += sum(costs)
+        ratings = np.full(len(puzzles), np.nan) if puzzles.ratings is None else puzzles.ratings
+        bands = np.where(np.isnan(ratings), -1, np.digitize(ratings, _RATING_EDGES))
+        for band in np.unique(bands).tolist():
+            self.bands[band] += Tally.of(puzzles[bands == band], answers[bands == band])
+
+    def report(self, task: Task) -> dict[str, Any]:
+        total = sum(self.bands.values(), Tally())
+        rated = sorted(self.bands) if set(self.bands) != {-1} else []
+        return {
+            "protocol": self.protocol,
+            **_summary(total, task),
+            "mean_segments": self.segments / max(total.puzzles, 1),
+            "by_rating": [
+                {"rating": _band_name(b), **_summary(self.bands[b], task)} for b in rated
+            ],
+        }
+
+
+def _fixed_counts(protocol: Protocol, early_stop: bool) -> dict[str, int]:
+    """The figures that take the first run's answer after a set number of segments."""
+    counts: dict[str, int] = {}
+    if early_stop:
+        return counts
+    if not protocol.is_noisy(0) and (protocol.restarts > 1 or protocol.segments >= PAPER_SEGMENTS):
+        counts["paper"] = PAPER_SEGMENTS
+    if protocol.restarts == 1 and counts.get("paper") != protocol.segments:
+        counts["fixed"] = protocol.segments
+    return counts
+
+
+def expected_segments(protocol: Protocol, early_stop: bool) -> float:
+    """A guess at what a puzzle costs, before any has run: a quarter of them need everything."""
+    certain = max(_fixed_counts(protocol, early_stop).values(), default=1)
+    return max(certain, protocol.segments * protocol.restarts / 4)
+
+
+def _figures(protocol: Protocol, fixed: dict[str, int]) -> dict[str, _Figure]:
+    def after(count: int) -> _Figure:
+        noise = f"noise {protocol.noise:g}" if protocol.is_noisy(0) else "no noise"
+        return _Figure(
+            f"one run of {count} fixed segments, {noise}",
+            lambda attempt: (attempt.fixed[count], count),
+        )
+
+    def picked(attempt: Attempt, pick: Pick | None) -> tuple[np.ndarray, int]:
+        """Its cost counts the runs as taken one after another, and none after the pick."""
+        if pick is None:
+            return attempt.pick_or_surest(None).answer, protocol.restarts * protocol.segments
+        return pick.answer, pick.run * protocol.segments + pick.segments
+
+    return {name: after(count) for name, count in fixed.items()} | {
+        "halting": _Figure(f"the halting head picks: {protocol}", lambda a: picked(a, a.halted)),
+        "checker": _Figure(f"the checker picks: {protocol}", lambda a: picked(a, a.accepted)),
+    }
+
+
+def evaluate(
+    recursion: Recursion,
+    blocks: Iterable[Puzzles],
+    protocol: Protocol | None = None,
+    *,
+    early_stop: bool = False,
+    batch_size: int | None = None,
+    on_progress: Callable[[int], None] = lambda puzzles: None,
+) -> dict[str, Any]:
+    """Every figure that the protocol yields, under `scores`, and the `headline` one at the top.
+
+    Blocks are read as slots fall free and dropped once scored, so memory does not grow.
+    """
+    protocol = protocol or Protocol()
+    fixed = _fixed_counts(protocol, early_stop)
+    figures = _figures(protocol, fixed)
+    unscored: deque[Puzzles] = deque()
+
+    def questions() -> Iterator[np.ndarray]:
+        for block in filter(len, blocks):
+            unscored.append(block)
+            yield from block.inputs
+
+    goal = Goal(halting_pick=True, fixed=tuple(fixed.values()))
+    attempts: list[Attempt] = []
+    done = computed = 0
+    for done, attempt in enumerate(search(recursion, questions(), protocol, goal, batch_size), 1):
+        attempts.append(attempt)
+        computed += attempt.segments
+        on_progress(done)
+        if len(attempts) == len(unscored[0]):
+            block = unscored.popleft()
+            for figure in figures.values():
+                figure.add(block, attempts)
+            attempts.clear()
+    scores = {name: figure.report(recursion.network.task) for name, figure in figures.items()}
+    headline = list(fixed)[-1] if fixed and protocol.restarts == 1 else "checker"
+    return {
+        "headline": headline,
+        **scores[headline],
+        "computed_segments": computed / max(done, 1),
+        "scores": scores,
+    }

@@ -1,17 +1,29 @@
 """Where and how a network runs at test time: device, precision, batch size, compilation."""
 
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cmm_dist.model.recursion import Recursion
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.model import hardware
+from cmm_dist.model.network import Network
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.shapes import calls_per_segment
 
 # Numbers in one state of a whole batch. A CPU is fastest while a block's activations stay in its
 # cache; a GPU wants enough work to hide its launches.
 _CPU_STATE_PER_THREAD, _GPU_STATE = 2**17, 2**24
 _MAX_SLOTS = 1024
+# Numbers that pass through a block before compiling has saved the 20 s that it costs.
+_CPU_WORK_TO_COMPILE, _GPU_WORK_TO_COMPILE = 3e9, 2e11
+_MAX_LOOKAHEAD = 2**16  # puzzles
 
 
 def device_of(recursion: Recursion) -> torch.device:
@@ -45,3 +57,66 @@ def variant(recursion: Recursion, **changes: object) -> Recursion:
     if execution == recursion.execution:
         return recursion
     return Recursion(recursion.network, execution, recursion.parameters)
+
+
+def choose_device(asked: str | None) -> torch.device:
+    if asked in (None, "auto"):
+        asked = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, index = str(asked).partition(":")
+    if asked != "cpu" and (kind != "cuda" or not (index or "0").isdecimal()):
+        raise UserError(f"unknown device {asked!r}; choose cpu, cuda or cuda:N")
+    if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
+        raise UserError(f"there is no device {asked}: torch sees {count} GPUs. Use cpu")
+    return torch.device(str(asked))
+
+
+def _in_flags(error: UserError) -> UserError:
+    """The trainer's settings are flags here."""
+    return UserError(re.sub(r"engine\.(precision|compile)=", r"--\1 ", str(error)))
+
+
+def prepare(network: Network, device: str | None = None, precision: str = "auto") -> Recursion:
+    """Move the network to its device, and freeze it."""
+    if precision not in ("auto", *hardware.DTYPES):
+        raise UserError(f"unknown precision {precision!r}; choose auto, fp32, fp16 or bf16")
+    chosen = choose_device(device)
+    if chosen.type == "cuda":
+        hardware.require_kernels(chosen)
+    try:
+        dtype = hardware.DTYPES[hardware.choose_precision(precision, chosen)]
+    except UserError as error:
+        raise _in_flags(error) from None
+    return Recursion(network.to(chosen).requires_grad_(False), Execution(dtype))
+
+
+def describe_execution(recursion: Recursion) -> dict[str, str | bool]:
+    names = {dtype: name for name, dtype in hardware.DTYPES.items()}
+    return {
+        "precision": names[recursion.execution.dtype],
+        "device": hardware.describe_device(device_of(recursion)),
+        "compiled": recursion.execution.compile,
+    }
+
+
+def compile_if_it_pays(
+    recursion: Recursion, blocks: Iterable[Puzzles], asked: str | bool, segments_each: float
+) -> tuple[Recursion, Iterator[Puzzles]]:
+    """Reads just far enough ahead in `blocks` to know, and hands them all back."""
+    device, config = device_of(recursion), recursion.config
+    work_each = segments_each * calls_per_segment(config) * config.layers * state_size(recursion)
+    enough = (_CPU_WORK_TO_COMPILE if device.type == "cpu" else _GPU_WORK_TO_COMPILE) / work_each
+    rest, ahead, seen = iter(blocks), [], 0
+    for block in rest:
+        ahead.append(block)
+        if (seen := seen + len(block)) >= min(enough, _MAX_LOOKAHEAD):
+            break
+    pays = seen >= max(min(enough, _MAX_LOOKAHEAD), default_slots(recursion))
+    try:
+        compiled, reason = hardware.choose_compile(asked, device, pays)
+    except UserError as error:
+        raise _in_flags(error) from None
+    if compiled:
+        log.info("compiling the network, which takes about 20 s the first time")
+    elif pays and asked == "auto":
+        log.info(f"not compiling: {reason}")
+    return variant(recursion, compile=compiled), chain(ahead, rest)

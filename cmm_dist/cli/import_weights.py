@@ -1,0 +1,36 @@
+"""Convert a checkpoint of the official HRM or TRM code into a model folder.
+
+It reads all_config.yaml beside the checkpoint, and loads tensors only, never code.
+"""
+
+import argparse
+from pathlib import Path
+
+from cmm_dist.cli.model_flags import positive
+
+EXAMPLE = "cmm import checkpoints/trm-sudoku/step_65100 --out models/trm"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("checkpoint", type=Path, metavar="CHECKPOINT", help="a file that the official code saved")
+    add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    add("--task", choices=["sudoku", "maze"], help="default: what the vocabulary's size says")
+    add(
+        "--size",
+        type=positive,
+        metavar="N",
+        help="side of the board (default: what the tensors say, else 9 or 30)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from cmm_dist.inference.official import import_checkpoint
+    from cmm_dist.inference.store import load_with_card
+
+    import_checkpoint(args.checkpoint, args.out, args.task, args.size)
+    network, card = load_with_card(args.out)
+    print(
+        f"{args.out}: {network.task}, {network.parameter_count():,} parameters, "
+        f"from the {card.notes['imported_from']}"
+    )

@@ -1,0 +1,119 @@
+"""What `cmm_dist.load` returns."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.sources import open_puzzles, parse_puzzles
+from cmm_dist.errors import UserError
+from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
+from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
+from cmm_dist.inference.solve import Solution, solve
+from cmm_dist.inference.store import load_with_card
+
+_PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
+
+
+def open_questions(given: str | Path, skip_bad: bool = False) -> Iterable[Puzzles]:
+    """From a file, a folder, "-" for standard input, or the text of one or more puzzles."""
+    # Not Path.exists(): it raises on a maze, which is longer than any file name may be.
+    if isinstance(given, Path) or given == "-" or os.path.exists(given):  # noqa: PTH110
+        return open_puzzles(given, labelled=False, skip_bad=skip_bad)
+    try:
+        return [parse_puzzles(given)]
+    except UserError:
+        if _PATH_LIKE.fullmatch(given):
+            raise UserError(f"{given} is neither a file nor a puzzle; check the path") from None
+        raise
+
+
+class Model:
+    def __init__(self, model: str | Path, device: str | None = None, precision: str = "auto"):
+        self.network, self._card = load_with_card(model)
+        self.task, self.config, self.notes = self.network.task, self._card.model, self._card.notes
+        self._recursion = prepare(self.network, device, precision)
+
+    def __repr__(self) -> str:
+        return f"<model of {self.task}, {self.network.parameter_count():,} parameters>"
+
+    def solve(
+        self,
+        puzzles: str | Path | Iterable[str] | np.ndarray | Tensor,
+        segments: int | None = None,
+        restarts: int | None = None,
+        *,
+        noise: float | None = None,
+        seed: int = 0,
+        history: bool = False,
+    ) -> list[Solution]:
+        """One solution a puzzle, in order. What is left out is what the model recommends.
+
+        `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens
+        [n, cells]. `history` keeps the answer after each segment.
+        """
+        protocol = choose_protocol(self.config, self._card.solve, segments, restarts, noise, seed)
+        blocks: Iterable[Puzzles]
+        if isinstance(puzzles, str | Path):
+            blocks = open_questions(puzzles)
+        elif isinstance(puzzles, np.ndarray | Tensor):
+            blocks = [self._from_tokens(puzzles)]
+        else:
+            blocks = [self._from_text(index, text) for index, text in enumerate(puzzles)]
+        return list(solve(self._recursion, blocks, protocol, history=history))
+
+    @torch.no_grad()
+    def logits(self, tokens: Tensor | np.ndarray, segments: int = PAPER_SEGMENTS) -> Tensor:
+        """int64 [B, S] to float32 [segments, B, S, vocabulary], on the device of `tokens`.
+
+        Computed in float32, without noise or early exit.
+        """
+        Protocol(segments)
+        cells = self._checked(tokens, lowest=0)
+        recursion = variant(self._recursion, dtype=torch.float32)
+        shape = (segments, *cells.shape, self.task.vocab_size)
+        logits = torch.empty(shape, dtype=torch.float32, device=cells.device)
+        slots = default_slots(recursion)
+        for start in range(0, len(cells), slots):
+            x = recursion.embed(cells[start : start + slots].to(device_of(recursion)))
+            state = recursion.initial(x)
+            for segment in range(segments):
+                state = recursion.segment(state, x)
+                logits[segment, start : start + slots] = recursion.read(state.z_h)[0]
+        return logits
+
+    def _checked(self, tokens: Tensor | np.ndarray, lowest: int) -> Tensor:
+        cells = tokens if isinstance(tokens, Tensor) else torch.from_numpy(np.array(tokens))
+        task = self.task
+        if cells.ndim != 2 or cells.shape[1] != task.seq_len or cells.is_floating_point():
+            raise UserError(
+                f"a model of {task} takes integer tokens of shape [B, {task.seq_len}], "
+                f"not {cells.dtype} of shape {list(cells.shape)}"
+            )
+        cells = cells.long()
+        if ((cells < lowest) | (cells >= task.vocab_size)).any():
+            raise UserError(
+                f"the tokens of {task} are 1 to {task.vocab_size - 1}, for {task.symbols!r}; "
+                f"these range from {cells.min()} to {cells.max()}"
+            )
+        return cells
+
+    def _from_tokens(self, tokens: Tensor | np.ndarray) -> Puzzles:
+        inputs = self._checked(tokens, lowest=1).to("cpu", torch.uint8).numpy()
+        for row, fault in self.task.question_faults(inputs).items():
+            raise UserError(f"puzzles[{row}]: {fault}")
+        return Puzzles(self.task, inputs)
+
+    @staticmethod
+    def _from_text(index: int, text: object) -> Puzzles:
+        if not isinstance(text, str):
+            raise UserError(f"puzzles[{index}] is a {type(text).__name__}; give text, or an array")
+        try:
+            return parse_puzzles(text)
+        except UserError as error:
+            raise UserError(f"puzzles[{index}]: {error}") from None

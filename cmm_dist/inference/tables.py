@@ -1,0 +1,71 @@
+"""An evaluation's report as text."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+_FRACTIONS = {
+    "exact": "exact",
+    "shortest_path": "shortest path",
+    "cell": "cell",
+    "blank_cell": "blank cell",
+}
+_DYNAMICS = {
+    "residual": "residual",
+    "movement": "movement",
+    "jacobian_diagonal": "mean diag J",
+    "singular_value": "largest sv",
+    "cosine_squared": "cos^2",
+}
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Never cut to the terminal's width: these lines end up in logs."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for first, *others in (header, *rows):
+        cells = [text.rjust(width) for text, width in zip(others, widths[1:], strict=True)]
+        yield "  ".join([first.ljust(widths[0]), *cells])
+
+
+def _fractions(score: Mapping[str, Any]) -> list[str]:
+    shown = [(score[key], *score["intervals"][key]) for key in _FRACTIONS if key in score]
+    return [f"{share:.1%} ({100 * low:.1f}-{100 * high:.1f})" for share, low, high in shown]
+
+
+def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
+    scores, titles = report["scores"], [_FRACTIONS[key] for key in _FRACTIONS if key in report]
+    skipped = f"; {report['skipped']:,} bad rows skipped" if report["skipped"] else ""
+    trained = f", trained on {report['trained_on']}" if report["trained_on"] else ""
+    compiled = ", compiled" if report["compiled"] else ""
+    yield f"model  {report['model']} ({report['parameters']:,} parameters{trained})"
+    split = f"{report['split']} " if report["split"] else ""
+    yield f"data   {report['puzzles']:,} {split}puzzles from {report['source']}{skipped}"
+    yield f"run    {report['precision']} on {report['device']}{compiled}, {report['seconds']:.1f} s"
+    yield "\nAccuracy, with 95% intervals"
+    yield from _table(
+        ["answer", *titles, "segments"],
+        [[name, *_fractions(s), f"{s['mean_segments']:.1f}"] for name, s in scores.items()],
+    )
+    yield ""
+    for name, score in scores.items():
+        yield f"{name:<8} {score['protocol']}"
+    if report["by_rating"]:
+        yield f"\nBy rating ({report['headline']})"
+        yield from _table(
+            ["rating", *titles, "puzzles"],
+            [[s["rating"], *_fractions(s), f"{s['puzzles']:,}"] for s in report["by_rating"]],
+        )
+    if rows := report.get("dynamics"):
+        yield f"\nDynamics of the first {rows[0]['puzzles']:,} puzzles (fp32, no noise)"
+        shares = [key for key in _FRACTIONS if key in rows[0] and key != "cell"]
+        numbers = [key for key in _DYNAMICS if key in rows[0]]
+        yield from _table(
+            ["segment", *map(_FRACTIONS.__getitem__, shares)]
+            + [_DYNAMICS[key] for key in numbers]
+            + ["lost later"],
+            [
+                [str(row["segment"]), *(f"{row[key]:.1%}" for key in shares)]
+                + [f"{row[key]:.3g}" for key in numbers]
+                + [f"{row['lost_later']:.1%}"]
+                for row in rows
+            ],
+        )
