@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+import pytest
 from safetensors.numpy import load_file
 
 from cmm_dist.run_folder import RunFolder
@@ -71,3 +73,13 @@ def assert_identical(folder, reference):
         assert path(ours).read_bytes() == path(theirs).read_bytes(), path(ours)
     for part in ("balance", "loss_scale"):
         assert last_state(folder)[part] == last_state(reference)[part]
+
+
+def assert_close(folder, reference):
+    """Every logged figure, weight, moment and slot, to 1e-4."""
+    for ours, theirs in zip(metrics(folder), metrics(reference), strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-4, abs=1e-6)
+    ours, theirs = last_tensors(folder), last_tensors(reference)
+    assert ours.keys() == theirs.keys()
+    for name in theirs:
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=0, atol=1e-4, err_msg=name)

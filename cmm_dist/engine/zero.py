@@ -9,6 +9,7 @@ import contextlib
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -103,14 +104,18 @@ class Engine:
         self._world, self._stage = world, zero_stage
         self._overflow = torch.zeros((), dtype=torch.bool, device=world.device)
         ds_utils.logger.setLevel(logging.ERROR)
+        # DeepSpeed 0.20's own calls of collectives that torch 2.13 has renamed.
+        warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
         # Unused here, and 80 s to compile at the first start.
         deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
         # Accelerate refuses our settings if its own config file names any of the same.
         os.environ.pop("ACCELERATE_CONFIG_DS_FIELDS", None)
 
         root = _Root(network)
-        # ZeRO 3 then gathers the weights once a segment, not at each of its 42 block calls.
-        ds_utils.set_z3_leaf_modules(root, [_Root])
+        if zero_stage == 3:
+            # Gathered for the root's forward pass, not at each of a segment's 42 block calls.
+            for parameter in network.parameters():
+                deepspeed.zero.register_external_parameter(root, parameter)
         count = sum(parameter.numel() for parameter in network.parameters())
         plugin = _Plugin(_settings(zero_stage, clip_norm, count), zero3_init_flag=False)
         with contextlib.redirect_stdout(sys.stderr):
@@ -127,6 +132,25 @@ class Engine:
                 f"Accelerate set up {accelerator.distributed_type}, not DeepSpeed with ZeRO "
                 f"{zero_stage} on {world.size} ranks; check its config and ACCELERATE_* variables"
             )
+
+        if zero_stage in (1, 2):
+            self._create_optimizer_state()
+
+    def _create_optimizer_state(self) -> None:
+        """DeepSpeed 0.20 maps the state to parameters once, after stepping the first group.
+
+        A group that has no state by then can never be read or restored.
+        """
+        groups = self._optimizer.param_groups
+        partitions = [partition for group in groups for partition in group["params"]]
+        for group in groups:
+            group["lr"] = 0.0
+        for partition in partitions:
+            partition.grad = torch.zeros_like(partition)
+        self._optimizer.step()
+        for partition in partitions:
+            partition.grad = None
+            self._optimizer.state[partition]["step"].zero_()
 
     def accumulate(self, loss_of: LossOf, scale: float, last: bool) -> None:
         """Add the gradient of `loss_of(parameters) / scale`, summed over ranks.
