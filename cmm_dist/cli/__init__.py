@@ -67,7 +67,7 @@ def exit_status_of(action: Callable[[], int | None]) -> int:
         return 141
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args, rest = parser.parse_known_args(argv)
     # argparse takes one run of positionals; key=value may stand on both sides of a flag.
@@ -75,5 +75,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.overrides += rest
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parse_arguments(argv)
     log_to_stderr()
     return exit_status_of(lambda: args.run(args))
