@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -116,10 +117,12 @@ def join_world(config: EngineConfig) -> World:
     # The watchdog ends a stalled rank first; this bounds the wait for ranks that never come.
     timeout = timedelta(seconds=max(600, 2 * config.timeout_seconds))
     # On the CPU this must exist before any Accelerator, which would otherwise find no backend.
-    state = PartialState(cpu=cpu, backend="gloo" if cpu else "nccl", timeout=timeout)
+    with redirect_stdout(sys.stderr):  # on a GPU it imports DeepSpeed, whose log binds the stream
+        state = PartialState(cpu=cpu, backend="gloo" if cpu else "nccl", timeout=timeout)
     return World(state.process_index, state.num_processes, state.device)
 
 
 def leave_world() -> None:
-    dist.barrier()
+    if dist.get_world_size() > 1:  # alone, NCCL has no device bound to it, and warns
+        dist.barrier()
     dist.destroy_process_group()

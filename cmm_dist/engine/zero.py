@@ -106,8 +106,9 @@ class Engine:
         ds_utils.logger.setLevel(logging.ERROR)
         # DeepSpeed 0.20's own calls of collectives that torch 2.13 has renamed.
         warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
-        # Unused here, and 80 s to compile at the first start.
-        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+        # We use none of its compiled ops. On a CPU one takes 80 s to build at the first start;
+        # on a GPU without nvcc, merely reading this table prints a warning for each.
+        deepspeed.ops.__compatible_ops__ = {}
         # Accelerate refuses our settings if its own config file names any of the same.
         os.environ.pop("ACCELERATE_CONFIG_DS_FIELDS", None)
 
