@@ -52,7 +52,7 @@ class SequenceEnds(Ends):
             prefix = F.pad(w["prefix"], (0, self.prefix_len * width - len(w["prefix"])))
             x = torch.cat([prefix.view(-1, 1, width).expand(-1, len(cells), -1), x])
         if "positions" in w:
-            x = (x + w["positions"][:, None]) / math.sqrt(2)
+            x = (x + w["positions"][:, None]) * math.sqrt(0.5)  # rounds as HRM and TRM do
         return (x * math.sqrt(width)).transpose(0, 1)
 
     def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
