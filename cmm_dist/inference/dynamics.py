@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn import functional as F
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.inference.runtime import answers_of, cells_for, default_slots, variant
@@ -17,7 +20,10 @@ from cmm_dist.model.recursion import Recursion, State
 _GROUP = 64  # cosines are taken between all puzzles of a group of this many
 _PROBES = 2  # for each puzzle and segment
 _KRYLOV_STEPS = 10
-_NUDGE = 2.0**-5  # length of a finite difference; the state's own is the root of its size
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return F.normalize(rows, eps=1e-30)
 
 
 def largest_singular_value(
@@ -26,8 +32,7 @@ def largest_singular_value(
     """Of the Jacobian J of one segment, (z_H, z_L) to (z_H, z_L), at `state`: [B].
 
     Lanczos' method builds an orthonormal basis U of a Krylov space of JJ', and the result is the
-    norm of J'U. J'u is exact, by backpropagation, so the result is never above the true value.
-    Jv only steers the search, and is a finite difference: fused attention has no forward mode.
+    norm of J'U. It approaches the true value from below.
     """
 
     def step(flat: Tensor) -> Tensor:
@@ -38,20 +43,23 @@ def largest_singular_value(
     at = torch.stack(list(state), 1).flatten(1).detach().requires_grad_()
     with torch.enable_grad():
         image = step(at)
-    direction = torch.randn(at.shape, generator=generator).to(at)
+
+    def random_direction() -> Tensor:
+        return _unit(torch.randn(at.shape, generator=generator).to(at))
+
+    direction = random_direction()
     basis: list[Tensor] = []
     pulled: list[Tensor] = []
-    with torch.no_grad():
+    # Fused attention kernels have no forward-mode derivative.
+    with torch.no_grad(), forward_ad.dual_level(), sdpa_kernel(SDPBackend.MATH):
         for _ in range(_KRYLOV_STEPS):
-            nudge = _NUDGE * F.normalize(direction, eps=1e-30)
-            u = step(at + nudge) - step(at - nudge)
-            # Where the map forgets its input the difference rounds to 0; any direction will do.
-            u = F.normalize(u, eps=1e-30) + 1e-3 * F.normalize(
-                torch.randn(at.shape, generator=generator).to(at)
-            )
+            dual = forward_ad.make_dual(at.detach(), _unit(direction))
+            pushed = cast(Tensor, forward_ad.unpack_dual(step(dual)).tangent)
+            # Once the Krylov space is exhausted, the random part supplies a new direction.
+            u = _unit(pushed) + 1e-4 * random_direction()
             for earlier in basis * 2:  # one pass leaves rounding errors that would be amplified
                 u = u - (u * earlier).sum(1, keepdim=True) * earlier
-            basis.append(F.normalize(u))
+            basis.append(_unit(u))
             (direction,) = torch.autograd.grad(image, at, basis[-1], retain_graph=True)
             pulled.append(direction)
     rows = torch.stack(pulled, 1).cpu().double()
@@ -90,7 +98,7 @@ def _follow(
                 probe = rademacher(torch.randn(z_h.shape, generator=generator)).to(z_h)
                 found["jacobian_diagonal"].append(mean_diagonal(recursion.high, z_h + z_l, probe))
             # The graph of a whole segment is large, so fewer puzzles go at once.
-            wanted, chunk = min(len(x), probed - index * slots), max(1, slots // 8)
+            wanted, chunk = min(len(x), probed - index * slots), max(1, slots // 32)
             for start in range(0, wanted, chunk):
                 rows = slice(start, min(start + chunk, wanted))
                 found["singular_value"].append(

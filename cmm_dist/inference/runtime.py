@@ -17,12 +17,12 @@ from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.shapes import calls_per_segment
 
-# Numbers in one state of a whole batch. A CPU is fastest while a block's activations stay in its
-# cache; a GPU wants enough work to hide its launches.
-_CPU_STATE_PER_THREAD, _GPU_STATE = 2**17, 2**24
+# Numbers in one state of a whole batch: enough to hide the cost of launching each operation, and
+# on a CPU no more, since a larger batch only leaves the cache.
+_CPU_STATE, _GPU_STATE = 2**20, 2**24
 _MAX_SLOTS = 1024
 # Numbers that pass through a block before compiling has saved the 20 s that it costs.
-_CPU_WORK_TO_COMPILE, _GPU_WORK_TO_COMPILE = 3e9, 2e11
+_CPU_WORK_TO_COMPILE, _GPU_WORK_TO_COMPILE = 1.5e9, 2e11
 _MAX_LOOKAHEAD = 2**16  # puzzles
 
 
@@ -45,8 +45,7 @@ def state_size(recursion: Recursion) -> int:
 
 def default_slots(recursion: Recursion) -> int:
     """The batch size that is fast on the recursion's device: a power of two."""
-    on_cpu = device_of(recursion).type == "cpu"
-    budget = _CPU_STATE_PER_THREAD * torch.get_num_threads() if on_cpu else _GPU_STATE
+    budget = _CPU_STATE if device_of(recursion).type == "cpu" else _GPU_STATE
     fitting = max(1, min(_MAX_SLOTS, budget // state_size(recursion)))
     return 1 << (fitting.bit_length() - 1)
 
