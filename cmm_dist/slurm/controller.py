@@ -1,0 +1,98 @@
+"""Questions and requests to Slurm's controller about the job that we are in."""
+
+import os
+import re
+import socket
+import subprocess
+from typing import NamedTuple
+
+from cmm_dist.errors import CmmError, UserError
+from cmm_dist.log import log
+
+CPU_RANKS = "CMM_CPU_RANKS"
+_GPU = re.compile(r"\bgpu\b")
+
+
+def _ask(*command: str) -> str:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    except OSError as error:
+        raise CmmError(f"cannot run {command[0]}: {error.strerror}") from None
+    if done.returncode:
+        raise CmmError(f"`{' '.join(command)}` failed: {(done.stderr or done.stdout).strip()}")
+    return done.stdout
+
+
+def _show(kind: str, name: str) -> dict[str, str]:
+    fields = re.findall(r"(\S+?)=(\S*)", _ask("scontrol", "show", kind, name))
+    return dict(reversed(fields))  # free text, such as the command, comes after what we read
+
+
+def job_name() -> str:
+    """One task of an array has the array's own number, which to scontrol means every task."""
+    if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{task}"
+    return os.environ["SLURM_JOB_ID"]
+
+
+def restarts() -> int:
+    return int(os.environ.get("SLURM_RESTART_COUNT", 0))
+
+
+class JobState(NamedTuple):
+    requeued: bool  # already, by Slurm or by a person
+    evicted: bool  # pre-empted, or out of time
+    running: bool
+
+
+def job_state() -> JobState:
+    job = _show("job", job_name())
+    return JobState(
+        requeued=int(job["Restarts"]) > restarts(),
+        evicted=job.get("PreemptTime", "None") != "None" or job["Reason"] == "TimeLimit",
+        running=job["JobState"] == "RUNNING",
+    )
+
+
+def requeue() -> None:
+    _ask("scontrol", "requeue", job_name())
+
+
+def node_names() -> list[str]:
+    return _ask("scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]).split()
+
+
+def address_of(node: str) -> str:
+    """Slurm's name for a node need not be a host name."""
+    try:
+        socket.getaddrinfo(node, None)
+    except OSError:
+        return _show("node", node)["NodeAddr"]
+    return node
+
+
+def requeued_for_a_gpu() -> bool:
+    """Ask for a GPU a node if the job has none and its partition does.
+
+    The script cannot ask in an #SBATCH line: a cluster without GPUs would refuse it.
+    """
+    if os.environ.get(CPU_RANKS) or os.environ.get("SLURM_JOB_GPUS"):
+        return False
+    rows = (line.split() for line in _ask("sinfo", "--noheader", "--format=%P %G").splitlines())
+    has_gpus: dict[str, bool] = {}
+    for partition, resources in rows:
+        has_gpus[partition] = has_gpus.get(partition, False) or bool(_GPU.search(resources))
+    offering = [name.rstrip("*") for name, has in has_gpus.items() if has]
+    own = os.environ["SLURM_JOB_PARTITION"]
+    chosen_by_user = own not in offering and f"{own}*" not in has_gpus
+    if not offering or chosen_by_user or os.environ.get("SLURM_GPUS_ON_NODE"):
+        return False
+    cpu = f"set {CPU_RANKS}=1 to use the CPU"
+    if own not in offering or restarts():
+        # Another partition may have another price, so that choice is left to the user.
+        flags = f"--partition={own if own in offering else offering[0]} --gres=gpu:1"
+        raise UserError(f"this job has no GPU. Give sbatch {flags}, or {cpu}")
+    log.info(f"no GPU was asked for; requeueing with --gres=gpu:1. Pass that yourself, or {cpu}")
+    requeue()  # only a pending job can be changed
+    _ask("scontrol", "update", f"JobId={job_name()}", "Gres=gpu:1")
+    return True

@@ -1,0 +1,25 @@
+"""Turning Slurm's signals into the file that tells every rank to save and stop."""
+
+import signal
+from contextlib import suppress
+from pathlib import Path
+
+
+class StopRelay:
+    def __init__(self) -> None:
+        self.received = False
+        self._file: Path | None = None
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, self._on_signal)
+
+    def relay_to(self, file: Path) -> None:
+        """A signal that came earlier is passed on now."""
+        self._file = file
+        if self.received:
+            self._on_signal()
+
+    def _on_signal(self, *_: object) -> None:
+        self.received = True
+        if self._file:
+            with suppress(OSError):  # a folder that refuses this would refuse the checkpoint too
+                self._file.touch()

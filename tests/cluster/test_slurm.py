@@ -1,0 +1,154 @@
+"""slurm/cmm.sbatch under a real slurmctld with two slurmd nodes."""
+
+import shlex
+import sys
+import time
+
+import pytest
+
+from cmm_dist.run_folder import RunFolder
+from tests import runs
+
+ENDLESS = ("train.max_steps=1000000", "train.epochs=1000000")
+
+
+def submit(cluster, folder, shards, *overrides, flags=("-N2",)):
+    return cluster.submit(folder, flags, runs.train_arguments(shards, "run", *overrides))
+
+
+def wait_for_a_step(job, run):
+    job.wait_for(lambda: run.metrics())
+
+
+def saved_step(run):
+    assert run.facts()["status"] == "stopped"
+    assert run.checkpoints()[-1] == run.checkpoint_path(run.facts()["step"])
+    return run.facts()["step"]
+
+
+def test_a_signalled_job_requeues_and_ends_with_the_weights_of_an_unbroken_run(
+    cluster, tiny_shards, tmp_path
+):
+    length, run = "train.max_steps=40", RunFolder(tmp_path / "run")
+    job = submit(cluster, tmp_path, tiny_shards, length)
+    wait_for_a_step(job, run)
+    # The ranks stand still until the request is there, so that no machine is too fast for this.
+    held = cluster.ranks()[1]
+    held.suspend()
+    cluster.run("scancel", "--batch", "--signal=USR1", job.name)
+    job.wait_for(lambda: list(run.path.glob(".slurm/*.stop")))
+    time.sleep(2)  # a rank looks for the file once a second
+    held.resume()
+    runs.train(tiny_shards, tmp_path / "unbroken", length)
+
+    assert job.end() == ("COMPLETED", 1), job.log
+    assert run.facts()["world_size"] == 2
+    runs.assert_identical(run.path, tmp_path / "unbroken")
+    first, second = job.log.split("start 2")
+    assert "saved step" in first and "resuming from" in second
+    assert not [line for line in job.log.splitlines() if line.startswith(("warning:", "error:"))]
+    assert not (run.path / ".slurm").exists()
+
+
+def test_a_mistake_in_the_arguments_fails_the_job_once_with_its_cause(cluster, tmp_path):
+    job = cluster.submit(tmp_path, ["-N2"], ["optim.rl=1"])
+    assert job.end() == ("FAILED", 0)
+    assert job["ExitCode"] == "2:0"
+    assert "unknown setting optim.rl" in job.log and "Traceback" not in job.log
+
+
+def test_without_arguments_the_job_is_sudoku_512_in_the_venv_of_a_parent_folder(cluster, tmp_path):
+    programs, below = tmp_path / ".venv" / "bin", tmp_path / "a folder"
+    programs.mkdir(parents=True)
+    below.mkdir()
+    for name in ("python", "cmm"):
+        (programs / name).write_text(f'#!/bin/sh\necho from .venv\nexec {sys.executable} "$@"\n')
+        (programs / name).chmod(0o755)
+    job = cluster.submit(below)
+    assert job.end() == ("FAILED", 0)
+    assert "from .venv" in job.log and "--config configs/sudoku_512.yaml" in job.log
+    assert "data/sudoku" in job.log.splitlines()[-1]
+
+
+def test_a_python_without_the_project_is_named(cluster, tmp_path):
+    job = cluster.submit(tmp_path, env={"CMM_PYTHON": "/bin/false"})
+    assert job.end() == ("FAILED", 0)
+    assert "/bin/false" in job.log and "make setup" in job.log
+
+
+@pytest.mark.slow
+def test_a_cancelled_job_saves_and_is_not_requeued(cluster, tiny_shards, tmp_path):
+    job, run = submit(cluster, tmp_path, tiny_shards, *ENDLESS), RunFolder(tmp_path / "run")
+    wait_for_a_step(job, run)
+    cluster.run("scancel", job.name)
+    assert job.end() == ("CANCELLED", 0)
+    assert saved_step(run) and "is not requeued" in job.log
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("partition", ["main", "grace", "cancel"])
+def test_a_pre_empted_job_saves_and_waits_in_the_queue(cluster, tiny_shards, tmp_path, partition):
+    job = submit(cluster, tmp_path, tiny_shards, *ENDLESS, flags=["-N2", f"-p{partition}"])
+    wait_for_a_step(job, run := RunFolder(tmp_path / "run"))
+    cluster.run("sbatch", "-purgent", "-N2", "--exclusive", "--wrap=sleep 600", cwd=tmp_path)
+    job.wait_for(lambda: job["JobState"] == "PENDING")
+    assert job["Restarts"] == "1"
+    assert saved_step(run) == run.metrics()[-1]["step"]
+
+
+@pytest.mark.slow
+def test_slurm_itself_warns_the_job_before_its_time_limit(cluster, tiny_shards, tmp_path):
+    job = submit(cluster, tmp_path, tiny_shards, *ENDLESS, flags=["--time=3"])
+    job.wait_for(lambda: "requeueing the job" in job.log)
+    assert saved_step(RunFolder(tmp_path / "run"))
+    job.wait_for(lambda: job["Restarts"] == "1")
+
+
+@pytest.mark.slow
+def test_a_rank_that_dies_on_the_second_node_fails_the_job_with_the_cause(
+    cluster, tiny_shards, tmp_path
+):
+    job = submit(cluster, tmp_path, tiny_shards, *ENDLESS)
+    wait_for_a_step(job, RunFolder(tmp_path / "run"))
+    cluster.ranks()[1].kill()
+    assert job.end() == ("FAILED", 0)
+    assert "SIGKILL" in job.log and "n2: task 1" in job.log
+    assert not cluster.ranks()
+
+
+@pytest.mark.slow
+def test_each_array_task_takes_its_line_and_requeues_alone(cluster, tiny_shards, tmp_path):
+    lines = [runs.train_arguments(tiny_shards, f"run {task}", *ENDLESS) for task in range(2)]
+    (tmp_path / "lines").write_text("".join(shlex.join(words) + "\n" for words in lines))
+    array = cluster.submit(tmp_path, ["--array=0-1"], env={"CMM_ARGS_FILE": "lines"})
+    first, last = array.task(0), array.task(1)  # the last has the array's own job number
+    wait_for_a_step(first, RunFolder(tmp_path / "run 0"))
+    wait_for_a_step(last, RunFolder(tmp_path / "run 1"))
+    cluster.run("scancel", "--batch", "--signal=USR1", last.name)
+    last.wait_for(lambda: "start 2" in last.log)
+    assert "saved step" in last.log
+    assert (first["JobState"], first["Restarts"]) == ("RUNNING", "0")
+
+
+@pytest.mark.slow
+def test_the_cluster_check_runs_through_the_same_script(cluster, tmp_path):
+    job = cluster.submit(tmp_path, ["-N2"], ["check"])
+    assert job.end() == ("COMPLETED", 0), job.log
+    assert sum(line.startswith("ok ") for line in job.log.splitlines()) == 4
+    assert "2 x CPU" in job.log
+
+
+@pytest.mark.slow
+def test_a_job_that_asked_for_no_gpu_gets_one_where_there_are_some(
+    gpu_cluster, tiny_shards, tmp_path
+):
+    job = submit(gpu_cluster, tmp_path, tiny_shards, flags=[])
+    job.wait_for(lambda: "ranks 1, GPUs 1" in job.log)
+    assert job["Restarts"] == "1"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["--gres=gpu:2 -c2", "--ntasks-per-node=2 --gpus-per-task=1"])
+def test_every_node_starts_a_rank_for_each_of_its_gpus(gpu_cluster, tiny_shards, tmp_path, flags):
+    job = submit(gpu_cluster, tmp_path, tiny_shards, flags=["-N2", *flags.split()])
+    job.wait_for(lambda: all(f"n{n}: ranks 2, GPUs 2, CPUs 2" in job.log for n in (1, 2)))
