@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
@@ -18,6 +19,8 @@ FORMATS = (".png", ".svg", ".pdf")
 _MAX_BOARDS, _COLUMNS = 14, 5
 _INK, _ANSWER, _CLUE, _CHANGED, _WRONG = "#1f2933", "#1565c0", "#e4e7eb", "#ffe49c", "#f4a6a0"
 _MAZE = {"#": _INK, " ": "white", "S": "#2e9e5b", "G": "#b0399d", "o": "#5b9be6"}
+_KEY = "grey: clue    yellow: changed since the board before    red: an overwritten clue"
+_MAZE_KEY = "green: start    purple: goal    blue: the network's path    red: an altered maze"
 
 
 def require_writable(path: Path) -> None:
@@ -68,15 +71,16 @@ def save_picture(solution: Solution, path: Path) -> None:
     shown = np.unique(np.linspace(1, len(history), _MAX_BOARDS).round().astype(int)).tolist()
     boards = [("puzzle", solution.question)] + [(f"segment {n}", history[n - 1]) for n in shown]
     columns, rows = min(len(boards), _COLUMNS), math.ceil(len(boards) / _COLUMNS)
-    figure = Figure(figsize=(2.4 * columns, 2.6 * rows + 0.7), layout="constrained")
+    figure = Figure(
+        figsize=(2.4 * columns, 2.6 * rows + 0.7), layout=ConstrainedLayoutEngine(w_pad=0.1)
+    )
     for index, (title, board) in enumerate(boards):
         axes = figure.add_subplot(rows, columns, index + 1)
         _draw(axes, task, solution.question, board, boards[index - 1][1] if index > 1 else None)
         axes.set_title(title, size=10)
     restart = f" in run {solution.runs}" if solution.solved and solution.runs > 1 else ""
     figure.suptitle(f"{task}: {solution.status}{restart}", weight="bold")
-    key = "blue: the network's path" if task.name == "maze" else "grey: clue    yellow: changed"
-    figure.supxlabel(f"{key}    red: contradicts the puzzle", size=9)
+    figure.supxlabel(_MAZE_KEY if task.name == "maze" else _KEY, size=9)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
     try:
