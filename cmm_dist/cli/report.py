@@ -1,0 +1,54 @@
+"""Write one self-contained HTML page about runs or a sweep, finished or in progress.
+
+The page holds the curves, the dynamics, solved and failed boards, and the settings that differ.
+"""
+
+import argparse
+from pathlib import Path
+
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.log import log
+
+EXAMPLE = "cmm report runs/first runs/second --out comparison.html"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder, or a sweep's")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="default: RUN/report.html for one folder, ./report.html for several",
+    )
+    add(
+        "--puzzles",
+        type=int,
+        metavar="N",
+        help="held-out puzzles for dynamics and boards, 0 for none (default: 2 to 64, by the "
+        "model's size)",
+    )
+    add("--data", type=Path, metavar="DIR", help="the shard folder, if it has moved")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.puzzles is not None and args.puzzles < 0:
+        raise UserError(f"--puzzles must be 0 or more, not {args.puzzles}")
+    out = args.out or (args.runs[0] if len(args.runs) == 1 else Path()) / "report.html"
+    out = out.expanduser()
+    if out.suffix.lower() not in (".html", ".htm"):  # so that a slip overwrites no run's file
+        raise UserError(f"--out {out}: the page's name must end in .html")
+    if args.out and not out.parent.is_dir():
+        raise UserError(f"cannot write {out}: there is no folder {out.parent}")
+
+    from cmm_dist.report.page import render
+
+    page, left_out = render(args.runs, args.puzzles, args.data)
+    for note in left_out:
+        log.warning(f"left out of the report: {note}")
+    try:
+        write_atomically(out, page.encode(errors="replace"))
+    except OSError as error:
+        raise UserError(f"cannot write {out}: {error.strerror}; choose another --out") from None
+    print(out)

@@ -1,0 +1,156 @@
+"""Charts and boards as SVG to put in a page."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from cmm_dist.data.puzzles import Puzzles
+
+Scale = Literal["plain", "from_zero", "percent", "log"]
+_MAX_POINTS, _MAX_MARKED, _MAX_LABEL = 400, 24, 36
+_PALETTE = (
+    *("#1f6fd0", "#e8710a", "#1a9e6c", "#d6336c", "#7950f2"),
+    *("#9c6b30", "#15aabf", "#c9a800", "#495057", "#f08bc0"),
+)
+_STYLE = {
+    "svg.fonttype": "none",  # text stays text, and the browser has the glyphs of every script
+    "svg.hashsalt": "cmm",
+    "text.parse_math": False,  # or a name with two dollar signs is a formula
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "axes.edgecolor": "#c5ccd3",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.labelcolor": "#616e7c",
+    "xtick.color": "#616e7c",
+    "ytick.color": "#616e7c",
+    "grid.color": "#eceff2",
+}
+
+
+class Curve(NamedTuple):
+    colour: str
+    runs: list[np.ndarray]  # [points, 2] each: x, y
+
+
+def colour(index: int, count: int) -> str:
+    if count <= len(_PALETTE):
+        return _PALETTE[index]
+    return matplotlib.colors.to_hex(matplotlib.colormaps["turbo"](index / (count - 1)))
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def _svg(figure: Figure) -> Markup:
+    """matplotlib escapes the text within."""
+    content = io.StringIO()
+    unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    figure.savefig(content, format="svg", metadata=unsigned, transparent=True)
+    return Markup("<svg" + content.getvalue().partition("<svg")[2])
+
+
+def band(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """[points, 4]: x, and the mean, least and greatest y of the runs that have come that far.
+
+    A long curve is shortened to the means of stretches of it.
+    """
+    x = np.unique(np.concatenate([run[:, 0] for run in runs]))
+    y = np.stack([np.interp(x, *run.T, left=np.nan, right=np.nan) for run in runs])
+    points = np.stack([x, np.nanmean(y, 0), np.nanmin(y, 0), np.nanmax(y, 0)], 1)
+    return np.stack([part.mean(0) for part in np.array_split(points, min(len(x), _MAX_POINTS))])
+
+
+def _short(value: float, _: object = None) -> str:
+    for size, unit in ((1e6, "M"), (1e3, "k")):
+        if size * 10 <= abs(value) < 1e9:
+            return f"{value / size:.4g}{unit}"
+    return f"{value:.4g}"
+
+
+def _set_scale(axes: Axes, scale: Scale, values: np.ndarray) -> None:
+    positive = values[values > 0]
+    if scale == "log" and len(positive) and positive.max() > 30 * positive.min():
+        if len(positive) == len(values):
+            axes.set_yscale("log")
+        else:  # a hinge is often exactly 0
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
+            axes.set_ylim(bottom=0)
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+    else:
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    if scale in ("from_zero", "percent"):
+        top = values.max() or 1
+        axes.set_ylim(-0.03 * top, 1.05 * top)
+    percent = scale == "percent"
+    axes.yaxis.set_major_formatter((lambda v, _: f"{100 * v:.3g}%") if percent else _short)
+
+
+def line_chart(curves: Sequence[Curve], x_name: str, scale: Scale) -> Markup:
+    with _style():
+        figure = Figure(figsize=(3.6, 2.4))
+        axes = figure.add_axes((0.17, 0.19, 0.78, 0.77))
+        bands = [band(curve.runs) for curve in curves]
+        for curve, (x, mean, low, high) in zip(curves, map(np.transpose, bands), strict=True):
+            marker = "o" if len(x) <= _MAX_MARKED else None
+            axes.plot(x, mean, color=curve.colour, linewidth=1.4, marker=marker, markersize=2.8)
+            if len(curve.runs) > 1:
+                axes.fill_between(x, low, high, color=curve.colour, alpha=0.14, linewidth=0)
+        _set_scale(axes, scale, np.concatenate(bands)[:, 1:].ravel())
+        axes.set_xlim(0, 1.03 * max(points[-1, 0] for points in bands))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(_short)
+        axes.set_xlabel(x_name)
+        axes.grid(True)
+        return _svg(figure)
+
+
+def dot_chart(rows: Sequence[tuple[str, str, list[float]]]) -> Markup:
+    """For each name, colour and fractions: a dot a value, and the mean with its deviation."""
+    with _style():
+        figure = Figure(figsize=(6.2, 0.6 + 0.3 * len(rows)), layout="constrained")
+        axes = figure.add_subplot()
+        for place, (_, shade, values) in enumerate(rows):
+            if values:
+                spread = np.std(values, ddof=1) if len(values) > 1 else 0
+                axes.errorbar(np.mean(values), place, xerr=spread, color=shade, marker="|", ms=13)
+                axes.plot(values, [place] * len(values), "o", color=shade, alpha=0.5, markersize=5)
+        names = [n if len(n) <= _MAX_LABEL else f"{n[:12]}…{n[-23:]}" for n, _, _ in rows]
+        axes.set_yticks(range(len(rows)), [" ".join(name.split()) for name in names])
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        least, greatest = axes.get_xlim()
+        axes.set_xlim(max(least, -0.02 * greatest), min(greatest, 1.005))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
+        axes.grid(True, axis="x")
+        return _svg(figure)
+
+
+def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
+    """One puzzle with an answer, and a frame around each cell that `wrong` marks."""
+    from cmm_dist.inference.picture import _draw
+
+    task = puzzle.task
+    with _style():
+        figure = Figure(figsize=(2.2, 2.2))
+        axes = figure.add_axes((0.01, 0.01, 0.98, 0.98))
+        _draw(axes, task, task.to_text(puzzle.inputs[0]), task.to_text(answer), None)
+        axes.spines[:].set(visible=True, color="#1f2933")
+        for row, column in np.argwhere(wrong.reshape(task.size, task.size)):
+            corner = (column - 0.42, row - 0.42)
+            axes.add_patch(Rectangle(corner, 0.84, 0.84, fill=False, color="#d92d20", lw=0.9))
+        return _svg(figure)

@@ -1,0 +1,157 @@
+"""Put the page together. The template escapes everything but our own pictures."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from cmm_dist import __version__
+from cmm_dist.config import DataConfig
+from cmm_dist.config_loader import settings_of
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.report import drawing
+from cmm_dist.report.curves import Chart, sections
+from cmm_dist.report.probe import Probe, probe
+from cmm_dist.report.subjects import Material, Run, Subject, gather
+from cmm_dist.sweep import results
+from cmm_dist.sweep.plan import Plan
+
+_BOARDS = 3  # solved ones, and as many failed
+
+
+def _overview(run: Run) -> dict[str, str]:
+    facts, last = run.facts, run.rows[-1] if run.rows else {}
+    scored = next((row for row in reversed(run.rows) if "eval/exact" in row), {})
+    return {
+        "status": facts["status"],
+        "step": f"{last.get('step', 0):,}",
+        **{
+            name: f"{scored[f'eval/{key}']:.1%}" if f"eval/{key}" in scored else "-"
+            for key, name in results.ACCURACIES.items()
+            if key != "shortest_path"
+        },
+        "evaluated on": f"{scored['eval/puzzles']:,} at step {scored['step']:,}" if scored else "-",
+        "time": str(timedelta(seconds=round(last.get("perf/seconds", 0)))),
+        "parameters": f"{facts['parameters']:,}",
+        "engine": f"{facts['world_size']} x {facts['device']}, {facts['precision']}, "
+        f"ZeRO {facts['zero_stage']}",
+        "data": "{size}x{size} {task}, {source}".format(**facts["data"]),
+    }
+
+
+def _settings(subject: Subject) -> dict[str, str]:
+    each = [settings_of(run.config) for run in subject.runs]
+    return {
+        key: ", ".join(dict.fromkeys(str(settings[key]) for settings in each))
+        for key in each[0]
+        if key != "run.dir"
+    }
+
+
+def _boards(subject: Subject, run: Run, found: Probe) -> dict[str, Any]:
+    puzzles, answers = found.puzzles, found.answers
+    solved = puzzles.task.check(puzzles.inputs, answers)
+    boards = []
+    for index in [*np.flatnonzero(solved)[:_BOARDS], *np.flatnonzero(~solved)[:_BOARDS]]:
+        # A maze has many right answers, and its label is only one of them.
+        wrong = (answers[index] != puzzles[index].labels) & ~solved[index]
+        picture = drawing.board(puzzles[index], answers[index], wrong)
+        boards.append({"picture": picture, "solved": solved[index], "wrong": wrong.sum()})
+    seed = f"seed {run.config.run.seed}, " if len(subject.runs) > 1 else ""
+    text = (
+        f"{seed}step {found.step:,}: {solved.sum()} of {len(solved)} {found.split} puzzles "
+        f"solved in {run.config.eval.segments} segments"
+    )
+    return {"subject": subject.name, "text": text, "boards": boards}
+
+
+def _try_models(material: Material, count: int | None, data: Path | None) -> list[dict[str, Any]]:
+    """The boards of each subject's first run. Adds the dynamics that no sweep has measured."""
+    galleries = []
+    for subject in material.subjects:
+        run, wanted = subject.runs[0], "boards" if subject.dynamics else "dynamics and boards"
+        if data:
+            moved = run.config.model_copy(update={"data": DataConfig(path=str(data))})
+            run = run._replace(config=moved)
+        try:
+            if count == 0:
+                raise UserError("--puzzles is 0")
+            log.info(f"trying the model in {run.folder.path}")
+            found = probe(run, count, with_dynamics=not subject.dynamics)
+        except UserError as error:
+            material.left_out.append(f"{subject.name}: {wanted}, because {error}.")
+            continue
+        if found.dynamics:
+            subject.dynamics = [found.dynamics]
+            subject.dynamics_source = f"{len(found.puzzles)} {found.split} puzzles of one run"
+        if found.left_out:
+            material.left_out.append(
+                f"{subject.name}: {' and '.join(found.left_out)}, to keep the report quick. "
+                "--puzzles N measures everything."
+            )
+        galleries.append(_boards(subject, run, found))
+    return galleries
+
+
+def _sweep(folder: Path, plan: Plan, subjects: Sequence[Subject]) -> dict[str, Any]:
+    variants = results.summarize(folder, plan)
+    colours = {
+        str(run.folder.path): drawing.colour(index, len(subjects))
+        for index, subject in enumerate(subjects)
+        for run in subject.runs
+    }
+    source = "test" if any("test/exact" in variant["figures"] for variant in variants) else "eval"
+    charts = []
+    for name in ("exact", "shortest_path", "blank_cell"):
+        key, rows = f"{source}/{name}", []
+        for variant in variants:
+            runs = [run for run in variant["runs"] if key in run["figures"]]
+            shade = colours.get(runs[0]["folder"], "grey") if runs else "grey"
+            rows.append((variant["variant"], shade, [run["figures"][key] for run in runs]))
+        if any(values for _, _, values in rows):
+            charts.append(Chart(key, results.HEADINGS[key], drawing.dot_chart(rows)))
+    return {
+        "name": str(folder),
+        "table": results.table(variants),
+        "caption": results.caption(variants, plan.score),
+        "charts": charts,
+    }
+
+
+def render(
+    paths: Sequence[Path], puzzles: int | None = None, data: Path | None = None
+) -> tuple[str, list[str]]:
+    """The page, and what it had to leave out."""
+    material = gather(paths)
+    subjects = material.subjects
+    galleries = _try_models(material, puzzles, data)
+    settings = [_settings(subject) for subject in subjects]
+    values = {key: [own[key] for own in settings] for own in settings[:1] for key in own}
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    page = templates.get_template("page.html").render(
+        title=paths[0].resolve().name if len(paths) == 1 else f"{len(subjects)} runs compared",
+        made=f"cmm-dist {__version__}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        colours={s.name: drawing.colour(i, len(subjects)) for i, s in enumerate(subjects)},
+        runs=[
+            (subject.name, run.config.run.seed, _overview(run))
+            for subject in subjects
+            for run in subject.runs
+        ],
+        banded=any(len(subject.runs) > 1 for subject in subjects),
+        sweeps=[_sweep(folder, plan, subjects) for folder, plan in material.sweeps.items()],
+        sections=sections(subjects),
+        galleries=galleries,
+        differing={key: each for key, each in values.items() if len(set(each)) > 1},
+        common={key: each[0] for key, each in values.items() if len(set(each)) == 1},
+        left_out=material.left_out,
+    )
+    return page, material.left_out

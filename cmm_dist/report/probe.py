@@ -1,0 +1,80 @@
+"""A run's latest model on a few held-out puzzles: its answers and its dynamics."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cmm_dist.data.manifest import read_manifest
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.shards import read_split
+from cmm_dist.errors import UserError
+from cmm_dist.inference.card import is_model_folder
+from cmm_dist.report.subjects import Rows, Run
+from cmm_dist.shapes import calls_per_segment
+
+# Numbers that may pass through a block for one run: a few seconds of a CPU core.
+_BUDGET = 1.7e7
+_FEWEST_PUZZLES, _MOST_PUZZLES, _FEWEST_SEGMENTS = 2, 64, 4
+_SINGULAR_VALUE_COST = 40  # in segments
+
+
+class Effort(NamedTuple):
+    puzzles: int
+    segments: int  # of the dynamics
+    probed: int  # puzzles whose largest singular value is measured
+
+
+class Probe(NamedTuple):
+    split: str
+    step: int
+    puzzles: Puzzles
+    answers: np.ndarray
+    dynamics: Rows
+    left_out: list[str]
+
+
+def affordable(work: int, segments: int, puzzles: int | None) -> Effort:
+    """`work` is one segment of one puzzle. Whoever names the number of puzzles gets everything."""
+    if puzzles:
+        return Effort(puzzles, segments, min(puzzles, 4))
+    passes = int(_BUDGET // work)
+    puzzles = min(_MOST_PUZZLES, max(_FEWEST_PUZZLES, passes // segments))
+    followed = min(segments, max(_FEWEST_SEGMENTS, passes // puzzles))
+    return Effort(puzzles, followed, int(_SINGULAR_VALUE_COST * segments <= passes))
+
+
+def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
+    """Raises UserError, with the reason, if the model or the puzzles are not to be had."""
+    if not is_model_folder(run.folder.model):
+        raise UserError("there is no model yet; it is written with each checkpoint")
+    shards = Path(run.config.data.path).expanduser()
+    if not shards.is_dir():
+        raise UserError(f"the shards are not at {shards}; name their folder with --data")
+    manifest = read_manifest(shards)
+    if manifest.checksum != run.facts["data"]["checksum"]:
+        raise UserError(f"{shards} holds other shards than the run trained on")
+    if not (split := next(filter(manifest.count, ("validation", "test")), None)):
+        raise UserError(f"{shards} holds no held-out puzzles")
+
+    from cmm_dist.inference.dynamics import measure_dynamics
+    from cmm_dist.inference.evaluate import predict
+    from cmm_dist.inference.runtime import prepare, state_size
+    from cmm_dist.inference.store import load_with_card
+
+    network, card = load_with_card(run.folder.model)
+    recursion = prepare(network, "cpu")  # a run in progress needs all of its GPU
+    work = calls_per_segment(card.model) * card.model.layers * state_size(recursion)
+    segments = run.config.eval.segments
+    effort = affordable(work, segments, count)
+    puzzles = Puzzles.join(list(read_split(shards, split, effort.puzzles)))
+    dynamics, left_out = [], []
+    if with_dynamics:
+        dynamics = measure_dynamics(recursion, puzzles, effort.segments, probed=effort.probed)
+        if not effort.probed:
+            left_out.append("the largest singular value")
+        if effort.segments < segments:
+            left_out.append(f"the dynamics after segment {effort.segments}")
+    answers = predict(recursion, puzzles.inputs, segments)
+    step = card.notes.get("step", run.facts["step"])
+    return Probe(split, step, puzzles, answers, dynamics, left_out)

@@ -1,0 +1,130 @@
+"""Each variant's figures over its seeds. Only finished runs count."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmm_dist.errors import UserError
+from cmm_dist.run_folder import RunFolder
+from cmm_dist.sweep.plan import Member, Plan, Scoring
+from cmm_dist.sweep.scoring import stored_score
+
+ACCURACIES = {
+    "exact": "exact",
+    "shortest_path": "shortest path",
+    "cell": "cell",
+    "blank_cell": "blank cell",
+}
+DYNAMICS = {
+    "residual": "residual",
+    "movement": "movement",
+    "jacobian_diagonal": "Jacobian diagonal",
+    "singular_value": "singular value",
+    "cosine_squared": "cosine²",
+}
+HEADINGS = {
+    **{f"{s}/{key}": f"{s} {name} %" for s in ("eval", "test") for key, name in ACCURACIES.items()},
+    **{f"dynamics/{key}": name for key, name in DYNAMICS.items()},
+    "steps": "steps",
+    "seconds": "training s",
+}
+
+
+def _figures(run: RunFolder, scoring: Scoring | None) -> dict[str, float]:
+    rows = run.metrics()
+    if not rows:
+        raise UserError(f"{run.metrics_file} is missing or empty")
+    found = rows[-1] | {"steps": rows[-1]["step"], "seconds": rows[-1]["perf/seconds"]}
+    if score := scoring and stored_score(run, scoring):
+        found |= {f"test/{name}": value for name, value in score["test"].items()}
+        for last in score["dynamics"][-1:]:
+            found |= {f"dynamics/{name}": value for name, value in last.items()}
+    return {key: found[key] for key in (*HEADINGS, "eval/puzzles", "test/puzzles") if key in found}
+
+
+def _run(folder: Path, member: Member, scoring: Scoring | None, error: str | None) -> dict:
+    run, status, figures = RunFolder(folder / member.folder), "not started", {}
+    try:
+        status = run.facts()["status"] if run.is_run() else status
+        figures = _figures(run, scoring) if status == "finished" else {}
+    except UserError as damage:
+        error = str(damage)
+    result = {"seed": member.seed, "folder": str(run.path), "status": status, "figures": figures}
+    return result | ({"status": "failed", "error": error} if error else {})
+
+
+def _statistics(values: Sequence[float]) -> dict[str, Any]:
+    return {
+        "mean": float(np.mean(values)),
+        "std": float(np.std(values, ddof=1)) if len(values) > 1 else None,
+        "min": float(np.min(values)),
+        "max": float(np.max(values)),
+        "n": len(values),
+    }
+
+
+def summarize(
+    folder: Path, plan: Plan, failures: Mapping[str, str] | None = None
+) -> list[dict[str, Any]]:
+    """For each variant its `runs`, and the statistics of their `figures`."""
+    variants = []
+    for name, members in plan.variants().items():
+        runs = [_run(folder, m, plan.score, (failures or {}).get(m.folder)) for m in members]
+        counted = [run["figures"] for run in runs if run["status"] == "finished"]
+        keys = dict.fromkeys(key for figures in counted for key in figures)
+        figures = {key: _statistics([f[key] for f in counted if key in f]) for key in keys}
+        variants.append(
+            {"variant": name, "finished": len(counted), "figures": figures, "runs": runs}
+        )
+    return variants
+
+
+def _cell(key: str, variant: Mapping[str, Any]) -> str:
+    if not (figure := variant["figures"].get(key)):
+        return "-"
+    scale, style = (100, ".1f") if HEADINGS[key].endswith("%") else (1, ".3g")
+    spread_style = ".1f" if scale == 100 else ".2g"
+    if key in ("steps", "seconds"):
+        style = spread_style = ",.0f" if key == "steps" or figure["mean"] >= 100 else ".1f"
+    text = f"{scale * figure['mean']:{style}}"
+    if figure["std"] is not None and (figure["std"] or key != "steps"):
+        text += f" ± {scale * figure['std']:{spread_style}}"
+    return text + (f" (n={figure['n']})" if figure["n"] != variant["finished"] else "")
+
+
+def table(variants: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """The headings, then a row a variant."""
+    keys = [key for key in HEADINGS if any(key in variant["figures"] for variant in variants)]
+    return [["variant", "runs", *(HEADINGS[key] for key in keys)]] + [
+        [v["variant"], f"{v['finished']}/{len(v['runs'])}", *(_cell(key, v) for key in keys)]
+        for v in variants
+    ]
+
+
+def caption(variants: Sequence[Mapping[str, Any]], scoring: Scoring | None) -> str:
+    def puzzles(key: str) -> str:
+        figures = [variant["figures"][key] for variant in variants if key in variant["figures"]]
+        counts = sorted({int(figure[end]) for figure in figures for end in ("min", "max")})
+        return " or ".join(f"{count:,}" for count in counts)
+
+    parts = ["Mean ± sample standard deviation over the finished runs."]
+    if count := puzzles("eval/puzzles"):
+        parts.append(f"eval: the last evaluation in training, on {count} held-out puzzles.")
+    if scoring and (count := puzzles("test/puzzles")):
+        parts.append(f"test: {count} test puzzles, one run of {scoring.segments} segments.")
+        if scoring.dynamics:
+            parts.append(f"Dynamics: at the last segment, on up to {scoring.dynamics} of them.")
+    return " ".join(parts)
+
+
+def markdown(rows: Sequence[Sequence[str]]) -> str:
+    cells = [[re.sub(r"([|\\<])", r"\\\1", " ".join(c.split())) for c in row] for row in rows]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
+    return "\n".join(
+        "| " + " | ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) + " |"
+        for name, *rest in cells
+    )

@@ -1,0 +1,60 @@
+"""A finished run's score on the test split, kept in its folder as score.json."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cmm_dist.data.manifest import read_manifest
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.inference.card import read_folder
+from cmm_dist.run_folder import FORMAT_VERSION, RunFolder
+from cmm_dist.sweep.plan import Scoring
+
+_FILE = "score.json"
+
+
+def _key(run: RunFolder, scoring: Scoring) -> dict[str, Any]:
+    """All that a score depends on."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": read_folder(run.model)[0].checksum,
+        "data": run.facts()["data"]["checksum"],
+        "scoring": scoring.model_dump(),
+    }
+
+
+def stored_score(run: RunFolder, scoring: Scoring) -> dict[str, Any] | None:
+    """`test` (accuracies) and `dynamics` (a row a segment), unless they are missing or stale."""
+    with suppress(OSError, ValueError, KeyError, TypeError, UserError):
+        stored = json.loads((run.path / _FILE).read_bytes())
+        if all(stored[name] == value for name, value in _key(run, scoring).items()):
+            return {"test": stored["test"], "dynamics": stored["dynamics"]}
+    return None
+
+
+def score_run(run: RunFolder, shards: Path, scoring: Scoring) -> None:
+    """The last weights, not the best: those may have been chosen on the test split."""
+    from cmm_dist.data.puzzles import Puzzles
+    from cmm_dist.data.shards import read_split
+    from cmm_dist.inference.dynamics import measure_dynamics
+    from cmm_dist.inference.evaluate import predict
+    from cmm_dist.inference.runtime import prepare
+    from cmm_dist.inference.scores import Tally
+    from cmm_dist.inference.store import load_network
+
+    key, manifest = _key(run, scoring), read_manifest(shards)
+    if manifest.checksum != key["data"]:
+        raise UserError(f"{shards} now holds other shards than {run.path} trained on")
+    recursion, tally, dynamics = prepare(load_network(run.model)), Tally(), []
+    for block in read_split(shards, "test", scoring.limit):
+        tally += Tally.of(block, predict(recursion, block.inputs, scoring.segments))
+    if count := min(scoring.dynamics, tally.puzzles):
+        puzzles = Puzzles.join(list(read_split(shards, "test", count)))
+        dynamics = measure_dynamics(recursion, puzzles, scoring.segments)
+    score = key | {"test": tally.metrics(manifest.task), "dynamics": dynamics}
+    try:
+        write_atomically(run.path / _FILE, json.dumps(score) + "\n")
+    except OSError as error:
+        raise UserError(f"cannot write to {run.path}: {error.strerror}") from None
