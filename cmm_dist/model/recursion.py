@@ -43,6 +43,10 @@ class Execution:
 
 @functools.cache
 def _compiled(function: BlockFunction) -> BlockFunction:
+    # `import torch` loads neither of these.
+    import torch._dynamo
+    import torch._functorch.config
+
     # AlgGradNorm differentiates one graph several times, which donated buffers forbid.
     torch._functorch.config.donated_buffer = False
     # A variant for each of: gradient or none, and each batch size of training and evaluation.
