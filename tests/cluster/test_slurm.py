@@ -29,7 +29,7 @@ def saved_step(run):
 def test_a_signalled_job_requeues_and_ends_with_the_weights_of_an_unbroken_run(
     cluster, tiny_shards, tmp_path
 ):
-    length, run = "train.max_steps=40", RunFolder(tmp_path / "run")
+    length, run = "train.max_steps=30", RunFolder(tmp_path / "run")
     job = submit(cluster, tmp_path, tiny_shards, length)
     wait_for_a_step(job, run)
     # The ranks stand still until the request is there, so that no machine is too fast for this.
@@ -138,7 +138,6 @@ def test_the_cluster_check_runs_through_the_same_script(cluster, tmp_path):
     assert "2 x CPU" in job.log
 
 
-@pytest.mark.slow
 def test_a_job_that_asked_for_no_gpu_gets_one_where_there_are_some(
     gpu_cluster, tiny_shards, tmp_path
 ):
@@ -147,7 +146,6 @@ def test_a_job_that_asked_for_no_gpu_gets_one_where_there_are_some(
     assert job["Restarts"] == "1"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--gres=gpu:2 -c2", "--ntasks-per-node=2 --gpus-per-task=1"])
 def test_every_node_starts_a_rank_for_each_of_its_gpus(gpu_cluster, tiny_shards, tmp_path, flags):
     job = submit(gpu_cluster, tmp_path, tiny_shards, flags=["-N2", *flags.split()])

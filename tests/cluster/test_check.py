@@ -1,0 +1,73 @@
+"""`cmm check` passes on a sound machine, and names each fault that is planted in it."""
+
+import fcntl
+import os
+from functools import partial
+
+from cmm_dist.cli import main
+from tests.ranks import Job
+
+
+def check(folder, prepare=None):
+    result = Job(["check", "--dir", folder], 2, prepare).finish()
+    lines = [line for line in result.output.splitlines() if line.startswith(("ok ", "FAILED "))]
+    return result.status, lines
+
+
+def failures(lines):
+    assert len(lines) == 4
+    return "\n".join(line for line in lines if line.startswith("FAILED"))
+
+
+def test_a_sound_machine_passes_and_nothing_is_left_behind(tmp_path):
+    status, lines = check(tmp_path)
+    assert (status, failures(lines)) == (0, "")
+    assert "2 x CPU" in lines[0] and "Gbit/s" in lines[1]
+    assert not list(tmp_path.iterdir())
+
+
+def _locks_that_hold_nobody_back_and_sums_that_are_wrong(rank):
+    import torch
+    import torch.distributed as dist
+
+    real = dist.all_reduce
+
+    def all_reduce(tensor, *args, **options):
+        result = real(tensor, *args, **options)
+        if rank == 1 and tensor.numel() == 2**16 and tensor.dtype == torch.float64:
+            tensor[5] = 0
+        return result
+
+    fcntl.flock, dist.all_reduce = lambda *_: None, all_reduce
+
+
+def test_every_fault_is_named_with_its_rank_and_fails_the_check(tmp_path):
+    status, lines = check(tmp_path, _locks_that_hold_nobody_back_and_sums_that_are_wrong)
+    assert status == 1
+    assert f"rank 1 on {os.uname().nodename} got a wrong sum of torch.float64" in failures(lines)
+    assert "was given a lock that rank 1 holds" in failures(lines)
+
+
+def _a_disk_of_its_own_and_an_optimizer_that_does_nothing(folder, rank):
+    from pathlib import Path
+
+    from cmm_dist.engine.zero import Engine
+    from cmm_dist.training import check
+
+    check._VISIBLE_WITHIN_S, real = 0, Path.exists
+    Engine.step = Engine.discard_gradients = lambda self: self._overflow.zero_()
+    if rank == 1:
+        Path.exists = lambda path: folder not in path.parents and real(path)
+
+
+def test_a_folder_that_is_not_shared_and_a_step_that_moves_nothing_fail(tmp_path):
+    fault = partial(_a_disk_of_its_own_and_an_optimizer_that_does_nothing, tmp_path)
+    status, lines = check(tmp_path, fault)
+    assert status == 1
+    assert f"does not see what rank 0 wrote in {tmp_path}" in failures(lines)
+    assert "left the weights unchanged" in failures(lines)
+
+
+def test_a_missing_folder_is_a_mistake(tmp_path, capsys):
+    assert main(["check", "--dir", str(tmp_path / "runs")]) == 2
+    assert "is not a folder" in capsys.readouterr().err
