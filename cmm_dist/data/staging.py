@@ -11,6 +11,7 @@ from pathlib import Path
 from cmm_dist.data.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder
+from cmm_dist.log import log
 
 
 @contextlib.contextmanager
@@ -43,6 +44,8 @@ def staged(out: Path) -> Iterator[tuple[Path, Path]]:
             raise UserError(
                 f"another build is writing {out}; wait, or choose another --out"
             ) from None
+        except OSError as error:  # Lustre and NFS can be mounted without locks.
+            log.warning(f"cannot lock {out} ({error.strerror}); run one build at a time")
         try:
             clear()
             new.mkdir()

@@ -1,6 +1,7 @@
 """Files with one puzzle a line: plain lists, and CSV or TSV with or without a header."""
 
 import csv
+import itertools
 import math
 import re
 from collections import Counter, deque
@@ -133,7 +134,7 @@ def _with_header(
         if not text[:1].isalnum() and (_is_empty(text) or _skip_comment(notation, line, name)):
             continue
         if '"' in text and text.count('"') % 2 and f'{delimiter}"' in delimiter + text:
-            text = _close_quote(text, ahead, lines)
+            text = _close_quote(notation, cells, text, ahead, lines)
         try:
             fields = _split(text, delimiter)
         except csv.Error:
@@ -151,14 +152,20 @@ def _with_header(
             yield _entry(task, number, question, answer, rating)
 
 
-def _close_quote(text: str, ahead: deque[Line], lines: Iterator[Line]) -> str:
-    """Join the lines of a quoted field. A quote that never closes takes no line with it."""
+def _close_quote(
+    notation: Notation, cells: int, text: str, ahead: deque[Line], lines: Iterator[Line]
+) -> str:
+    """Join the lines of a quoted field. A stray quote takes no other puzzle's line with it."""
     for index in range(_LINES_IN_QUOTES):
         if index == len(ahead):
             if not (line := next(lines, None)):
                 break
             ahead.append(line)
         if ahead[index][1].count('"') % 2:
+            joined = [text, *(line for _, line in itertools.islice(ahead, index + 1))]
+            whole = (cells in map(len, notation.boards(line)) for line in joined)
+            if sum(whole) > 1:
+                break
             return text + "".join(ahead.popleft()[1] for _ in range(index + 1))
     return text
 

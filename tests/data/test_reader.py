@@ -212,6 +212,12 @@ def test_a_file_that_cannot_be_read_says_why(file, content, cause):
         read(file)
 
 
+def test_stray_quotes_swallow_no_row(file):
+    file.write_text(f'name,puzzle\n"a,{GOOD}\nb,{GOOD}\n"c,{GOOD}\n')
+    source = open_puzzles(file, labelled=False, skip_bad=True)
+    assert (sum(map(len, source)), source.skipped) == (1, 2)
+
+
 def test_a_maze_whose_rows_an_editor_trimmed_is_filled_out():
     assert (
         parse_puzzles("S\n #\n#\n## G\n").inputs.tolist()
