@@ -19,8 +19,8 @@ FORMATS = (".png", ".svg", ".pdf")
 _MAX_BOARDS, _COLUMNS = 14, 5
 _INK, _ANSWER, _CLUE, _CHANGED, _WRONG = "#1f2933", "#1565c0", "#e4e7eb", "#ffe49c", "#f4a6a0"
 _MAZE = {"#": _INK, " ": "white", "S": "#2e9e5b", "G": "#b0399d", "o": "#5b9be6"}
-_KEY = "grey: clue    yellow: changed since the board before    red: an overwritten clue"
-_MAZE_KEY = "green: start    purple: goal    blue: the network's path    red: an altered maze"
+_KEY = "grey: clue    yellow: changed    red: overwritten clue"
+_MAZE_KEY = "green: start    purple: goal    blue: path    red: altered maze"
 
 
 def require_writable(path: Path) -> None:

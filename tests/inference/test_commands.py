@@ -80,6 +80,7 @@ def test_eval_scores_the_16th_segments_logits_and_says_how(cmm, model, csv):
     assert (report["source"], report["trained_on"]) == ("file:puzzles.csv", "generated")
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 def test_eval_prints_accuracy_ratings_and_dynamics(cmm, model, csv):
     lines = cmm("eval", model, csv, "--segments", 2, "--dynamics", "--dynamics-limit", 5).split(
         "\n"
@@ -203,3 +204,12 @@ def test_solving_imports_no_training_code(model):
     assert not {"deepspeed", "accelerate", "cmm_dist.engine", "cmm_dist.training"} & {
         *output.split()
     }
+
+
+@pytest.mark.slow
+def test_a_compiled_evaluation_in_a_fresh_process_scores_as_the_eager_one(cmm, model, csv):
+    words = ["eval", model, str(csv), "--json", "--precision", "fp32", "--batch-size", "4"]
+    command = [sys.executable, "-m", "cmm_dist", *words, "--compile", "true"]
+    compiled = json.loads(subprocess.check_output(command))
+    assert compiled["compiled"]
+    assert compiled["scores"] == cmm(*words)[0]["scores"]
