@@ -23,6 +23,7 @@ class Interrupts:
 
     def __enter__(self) -> "Interrupts":
         self._previous = {number: signal.signal(number, self._on_signal) for number in _SIGNALS}
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)  # under Slurm our launcher blocks them
         self._done = threading.Event()
         threading.Thread(target=self._watch, daemon=True).start()
         return self
