@@ -107,9 +107,9 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
         ),
         Section(
             "Dynamics",
-            f"The latest model, without noise, on {'; '.join(sources)}. Where the state settles "
-            "on a stable fixed point, residual and movement fall and the singular value is "
-            "below 1.",
+            f"The latest model, without noise, on {' or '.join(sources)}. Residual and movement "
+            "fall as the state settles. A singular value below 1 means that a segment contracts "
+            "there; it is measured on the first few puzzles alone.",
             _charts(_DYNAMICS, [subject.dynamics for subject in subjects], "segment"),
         ),
     ]

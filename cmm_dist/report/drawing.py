@@ -70,7 +70,7 @@ def band(runs: Sequence[np.ndarray]) -> np.ndarray:
     A long curve is shortened to the means of stretches of it.
     """
     x = np.unique(np.concatenate([run[:, 0] for run in runs]))
-    y = np.stack([np.interp(x, *run.T, left=np.nan, right=np.nan) for run in runs])
+    y = np.stack([np.interp(x, run[:, 0], run[:, 1], np.nan, np.nan) for run in runs])
     points = np.stack([x, np.nanmean(y, 0), np.nanmin(y, 0), np.nanmax(y, 0)], 1)
     return np.stack([part.mean(0) for part in np.array_split(points, min(len(x), _MAX_POINTS))])
 
@@ -152,5 +152,8 @@ def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
         axes.spines[:].set(visible=True, color="#1f2933")
         for row, column in np.argwhere(wrong.reshape(task.size, task.size)):
             corner = (column - 0.42, row - 0.42)
-            axes.add_patch(Rectangle(corner, 0.84, 0.84, fill=False, color="#d92d20", lw=0.9))
+            frame = Rectangle(
+                corner, 0.84, 0.84, fill=False, color="#d92d20", lw=min(1, 9 / task.size)
+            )
+            axes.add_patch(frame)
         return _svg(figure)

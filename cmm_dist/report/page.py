@@ -87,7 +87,7 @@ def _try_models(material: Material, count: int | None, data: Path | None) -> lis
             continue
         if found.dynamics:
             subject.dynamics = [found.dynamics]
-            subject.dynamics_source = f"{len(found.puzzles)} {found.split} puzzles of one run"
+            subject.dynamics_source = f"{len(found.puzzles)} {found.split} puzzles"
         if found.left_out:
             material.left_out.append(
                 f"{subject.name}: {' and '.join(found.left_out)}, to keep the report quick. "

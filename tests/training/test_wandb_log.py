@@ -167,6 +167,24 @@ def test_an_offline_run_holds_every_metric_and_the_boards_across_a_replay(
         assert len(picture.convert("RGB").getcolors(2**24)) > 10
 
 
+@pytest.mark.slow
+def test_after_a_real_kill_wandb_holds_each_step_once(sealed, tiny_shards, tmp_path):
+    run = RunFolder(tmp_path / "run")
+    settings = ["wandb.enabled=true", "run.checkpoint_every=20", "train.max_steps=40"]
+    job = runs.start(tiny_shards, run.path, *settings, environment=sealed)
+    try:
+        wait_until(lambda: len(run.metrics()) >= 23 or not job.alive)
+    finally:
+        job.kill()
+    assert (
+        "step-00000020" in runs.train(tiny_shards, run.path, *settings, environment=sealed).output
+    )
+    ids, history = offline_runs(run.path)
+    assert len(ids) == 2 and len(set(ids)) == 1
+    assert [row["step"] for row in history] == list(range(1, 41))
+    assert [row["loss/lm"] for row in history] == [row["loss/lm"] for row in run.metrics()]
+
+
 def test_online_a_resume_continues_the_run_from_the_servers_last_step(
     sealed, tmp_path, monkeypatch, capfd
 ):
