@@ -56,7 +56,7 @@ class Attempt:
         return None
 
     def what_next(self, exit_status: int, job: JobState) -> Next:
-        """`exit_status` is srun's. After a SIGTERM it does not tell whether the ranks saved."""
+        """`exit_status` is srun's. It is 0 for a run that finished and for one that stopped."""
         asked_to_stop = self.stop_file.exists()
         # An earlier start's "finished" or "failed" says nothing of one that died while loading.
         current = self._facts_stamp() != self._facts_before or not (exit_status or asked_to_stop)

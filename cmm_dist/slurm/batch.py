@@ -59,6 +59,8 @@ def _run_on_every_node(command: list[str], extra: dict[str, str]) -> int:
     log.info(f"nodes {','.join(nodes)}; master {env['MASTER_ADDR']}:{env['MASTER_PORT']}")
     srun = ["srun", f"--nodes={len(nodes)}", f"--ntasks={len(nodes)}", "--ntasks-per-node=1"]
     srun += ["--cpu-bind=none", "--export=ALL", "--kill-on-bad-exit=0", f"--wait={_LAST_WORDS_S}"]
+    if "SLURM_GPUS_PER_TASK" in os.environ:  # the step would inherit it from the job itself
+        srun.append(f"--gpus-per-node={os.environ['SLURM_GPUS_ON_NODE']}")
     task = [sys.executable, "-m", "cmm_dist.slurm.node", *command]
     status = subprocess.call([*srun, *task], env=env | extra, stdin=subprocess.DEVNULL)
     return 128 - status if status < 0 else status

@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 from typing import NamedTuple
@@ -15,7 +16,14 @@ _GPU = re.compile(r"\bgpu\b")
 
 def _ask(*command: str) -> str:
     try:
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            check=False,
+            # We ask while the job is ending, when Slurm sends this to each of its processes.
+            preexec_fn=lambda: signal.signal(signal.SIGTERM, signal.SIG_IGN),
+        )
     except OSError as error:
         raise CmmError(f"cannot run {command[0]}: {error.strerror}") from None
     if done.returncode:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cmm_dist.log import log, log_to_stderr
 from cmm_dist.slurm.controller import CPU_RANKS
-from cmm_dist.slurm.stop import StopRelay
+from cmm_dist.slurm.stop import STOP_SIGNALS, StopRelay
 from cmm_dist.training.interrupts import STOP_FILE
 
 
@@ -40,8 +40,6 @@ def main(arguments: list[str]) -> int:
     env["CUDA_VISIBLE_DEVICES"] = ",".join(gpus)
     env["DS_ACCELERATOR"] = "cuda" if gpus else "cpu"  # or the launcher guesses, with a warning
     env.setdefault("OMP_NUM_THREADS", str(max(1, cpus // ranks)))
-    # After a SIGTERM the launcher would give the ranks 30 s, however long Slurm's grace time is.
-    env.setdefault("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", "3600")
     flags = {
         "deepspeed_multinode_launcher": "standard",
         "num_machines": nodes,
@@ -58,11 +56,9 @@ def main(arguments: list[str]) -> int:
     launch += [f"--{flag}={value}" for flag, value in flags.items()]
     status = subprocess.call(
         [*launch, "--module", "cmm_dist", *arguments],
-        # The launcher has no handler for this signal, and would die of it.
-        preexec_fn=lambda: signal.signal(signal.SIGUSR1, signal.SIG_IGN),
+        # The launcher dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
+        preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
     )
-    if relay.received and status in (-signal.SIGTERM, 128 + signal.SIGTERM):
-        return 0  # the launcher's answer to SIGTERM, which is no failure of this node
     return 128 - status if status < 0 else status
 
 

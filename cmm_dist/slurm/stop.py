@@ -4,22 +4,24 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
+
 
 class StopRelay:
     def __init__(self) -> None:
-        self.received = False
+        self._received = False
         self._file: Path | None = None
-        for number in (signal.SIGUSR1, signal.SIGTERM):
+        for number in STOP_SIGNALS:
             signal.signal(number, self._on_signal)
 
     def relay_to(self, file: Path) -> None:
         """A signal that came earlier is passed on now."""
         self._file = file
-        if self.received:
+        if self._received:
             self._on_signal()
 
     def _on_signal(self, *_: object) -> None:
-        self.received = True
+        self._received = True
         if self._file:
             with suppress(OSError):  # a folder that refuses this would refuse the checkpoint too
                 self._file.touch()
