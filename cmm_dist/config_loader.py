@@ -52,10 +52,11 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """`{"a": {"b": 1}}` as `{"a.b": 1}`."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
+        name = f"{prefix}{key}"
+        found = flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        if repeated := flat.keys() & found.keys():
+            raise UserError(f"{min(repeated)} is given twice")
+        flat |= found
     return flat
 
 

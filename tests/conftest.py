@@ -5,6 +5,8 @@ import pytest
 
 from cmm_dist.cli import main
 
+pytest.register_assert_rewrite("tests.runs", "tests.ranks")
+
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")

@@ -31,7 +31,7 @@ def require_writable(path: Path) -> None:
         raise UserError(f"cannot write {path}: there is no folder {path.parent}")
 
 
-def _draw(axes: Axes, task: Task, question: str, board: str, before: str | None) -> None:
+def draw_board(axes: Axes, task: Task, question: str, board: str, before: str | None) -> None:
     side = task.size
     blanks = task.blanks(task.from_text([question]))[0]
     colours = []
@@ -76,7 +76,9 @@ def save_picture(solution: Solution, path: Path) -> None:
     )
     for index, (title, board) in enumerate(boards):
         axes = figure.add_subplot(rows, columns, index + 1)
-        _draw(axes, task, solution.question, board, boards[index - 1][1] if index > 1 else None)
+        draw_board(
+            axes, task, solution.question, board, boards[index - 1][1] if index > 1 else None
+        )
         axes.set_title(title, size=10)
     restart = f" in run {solution.runs}" if solution.solved and solution.runs > 1 else ""
     figure.suptitle(f"{task}: {solution.status}{restart}", weight="bold")

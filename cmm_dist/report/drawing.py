@@ -142,13 +142,13 @@ def dot_chart(rows: Sequence[tuple[str, str, list[float]]]) -> Markup:
 
 def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
     """One puzzle with an answer, and a frame around each cell that `wrong` marks."""
-    from cmm_dist.inference.picture import _draw
+    from cmm_dist.inference.picture import draw_board
 
     task = puzzle.task
     with _style():
         figure = Figure(figsize=(2.2, 2.2))
         axes = figure.add_axes((0.01, 0.01, 0.98, 0.98))
-        _draw(axes, task, task.to_text(puzzle.inputs[0]), task.to_text(answer), None)
+        draw_board(axes, task, task.to_text(puzzle.inputs[0]), task.to_text(answer), None)
         axes.spines[:].set(visible=True, color="#1f2933")
         for row, column in np.argwhere(wrong.reshape(task.size, task.size)):
             corner = (column - 0.42, row - 0.42)

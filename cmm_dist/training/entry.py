@@ -31,7 +31,7 @@ def preflight(config: Config, ranks: int) -> Manifest:
     return manifest
 
 
-def _keep_compiled_code() -> None:
+def keep_compiled_code() -> None:
     """torch's own cache is in /tmp, which a requeued job does not find again on another node."""
     with suppress(OSError, RuntimeError):
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cmm-dist"
@@ -41,7 +41,7 @@ def _keep_compiled_code() -> None:
 
 def run_rank(config: Config, ranks: int) -> int:
     manifest = preflight(config, ranks)
-    _keep_compiled_code()
+    keep_compiled_code()
     with Interrupts(config.engine.timeout_seconds, supervised()) as interrupts:
         import torch
 

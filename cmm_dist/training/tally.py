@@ -41,17 +41,10 @@ class StepTally:
         counted = [halted, halted & outcome.solved, halted * outcome.carry.segments]
         self._counts += torch.stack([column.sum() for column in counted])
 
-    def measure(
-        self, losses: Mapping[Term, Tensor], factors: Mapping[Term, float], shared_layer: Tensor
-    ) -> None:
-        """Add each term's gradient at w, taken at the size that it has in the scaled total."""
-        rows = []
-        for term, loss in losses.items():
-            (gradient,) = torch.autograd.grad(
-                factors[term] * loss, shared_layer, retain_graph=True, materialize_grads=True
-            )
-            rows.append(gradient.flatten() / max(factors[term], 1e-30))
-        stacked = torch.stack(rows)
+    def measure(self, losses: Mapping[Term, Tensor], gradients: Tensor, unit: float) -> None:
+        """`gradients` are those at w of each term times its weight and `unit`, [terms, w]."""
+        pairs = zip(gradients, self.weights.values(), strict=True)
+        stacked = torch.stack([row / max(unit * weight, 1e-30) for row, weight in pairs])
         self._gradients = stacked if self._gradients is None else self._gradients + stacked
         self._measured += torch.stack(list(losses.values())).detach()
 

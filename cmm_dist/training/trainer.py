@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from cmm_dist.config import Config, Term
+from cmm_dist.config import Config
 from cmm_dist.engine.loss_scale import LossScale
 from cmm_dist.engine.world import World
 from cmm_dist.engine.zero import Engine, no_loss
@@ -19,6 +19,7 @@ from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.balance import Balance
+from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
 from cmm_dist.schedule import Schedule
 from cmm_dist.slots import lay_out
@@ -131,10 +132,12 @@ class Trainer:
         self.carries[index] = outcome.carry
         tally.add(outcome)
         unit = self.scale.value / self.config.train.segments_per_step
-        factors: dict[Term, float] = {n: unit * weight for n, weight in tally.weights.items()}
-        if measure:
-            tally.measure(outcome.losses, factors, weights[self.network.last_shared_layer])
-        return torch.stack([factors[n] * loss for n, loss in outcome.losses.items()]).sum()
+        weighted = {n: unit * tally.weights[n] * loss for n, loss in outcome.losses.items()}
+        if not measure:
+            return torch.stack(list(weighted.values())).sum()
+        gradients, total = differentiate_apart(weighted, weights, self.network.last_shared_layer)
+        tally.measure(outcome.losses, gradients, unit)
+        return total
 
     def _skip(self, report: StepReport) -> None:
         self.engine.discard_gradients()

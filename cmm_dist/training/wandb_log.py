@@ -34,13 +34,13 @@ def _boards(task: Task, evaluation: Evaluation) -> str:
     """A PNG in base 64."""
     from matplotlib.figure import Figure
 
-    from cmm_dist.inference.picture import _draw
+    from cmm_dist.inference.picture import draw_board
 
     questions, answers = evaluation.questions, evaluation.answers
     figure = Figure(figsize=(2.4 * len(questions), 2.6), layout="constrained")
     for index, solved in enumerate(task.check(questions, answers)):
         axes = figure.add_subplot(1, len(questions), index + 1)
-        _draw(axes, task, task.to_text(questions[index]), task.to_text(answers[index]), None)
+        draw_board(axes, task, task.to_text(questions[index]), task.to_text(answers[index]), None)
         axes.set_title("solved" if solved else "unsolved", size=10)
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=100)

@@ -1,0 +1,32 @@
+BIN := .venv/bin
+
+.PHONY: setup demo test test-slow lint bench
+
+setup:
+	scripts/setup.sh
+	@touch .venv/ready
+
+.venv/ready: pyproject.toml
+	$(MAKE) setup
+
+demo: .venv/ready
+	rm -rf runs/make-demo
+	$(BIN)/cmm shards --generate --size 4 --count 2000 --validation 100 --test-count 500 --out data/demo
+	$(BIN)/cmm train --config demo --ranks 2 run.dir=runs/make-demo
+	$(BIN)/cmm eval runs/make-demo data/demo
+	$(BIN)/cmm inspect data/demo --puzzles --split test | head -1 | $(BIN)/cmm solve --model runs/make-demo -
+
+test: .venv/ready
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: .venv/ready
+	$(BIN)/pytest -m slow
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/ready
+	$(BIN)/python -m benchmarks $(ARGS)

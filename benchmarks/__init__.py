@@ -1,0 +1,1 @@
+"""`make bench`: speed and memory as ratios between rivals that take turns within one run."""

@@ -1,0 +1,63 @@
+"""Print the benchmark's table, and write it as JSON."""
+
+import argparse
+import json
+import os
+import shlex
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+
+from benchmarks import puzzles, training
+from cmm_dist.model.hardware import choose_precision, describe_device, tune_cpu
+
+CASES = {
+    case.__name__: case
+    for case in (
+        training.trm_128,
+        training.trm_512,
+        training.trm_maze,
+        training.cmm,
+        training.balance,
+        training.ranks,
+        puzzles.early_stop,
+        puzzles.builder,
+        puzzles.memory,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rival", default="", help="a command to time too; see docs/speed.md")
+    parser.add_argument("--out", type=Path, default=Path("runs/bench.json"))
+    args = parser.parse_args()
+
+    os.environ["OMP_NUM_THREADS"] = "1"
+    tune_cpu(threads=1)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    processor = torch.cpu.get_capabilities().get("cpu_name", "CPU")
+    hardware = (
+        f"{describe_device(device) if device.type == 'cuda' else processor}, one thread a rank, "
+        f"{choose_precision('auto', device)}, torch {torch.__version__}"
+    )
+    print(f"{hardware}\n\n| Work | Median | Range |\n|---|---|---|", flush=True)
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        bench = training.Bench(Path(folder), device, args.rounds, shlex.split(args.rival))
+        for task, count in (("sudoku", 1000), ("maze", 32)):
+            sizes = [f"--count={count}", "--test-count=1", "--augment=0", f"--out={folder}/{task}"]
+            puzzles.run(*puzzles.CMM, "shards", "--generate", f"--task={task}", *sizes)
+        for name in args.only:
+            for row in CASES[name](bench):
+                print(row, flush=True)
+                rows.append(asdict(row) | {"median": row.median})
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    args.out.write_text(json.dumps({"hardware": hardware, "rows": rows}, indent=2) + "\n")
+
+
+main()

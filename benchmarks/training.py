@@ -1,0 +1,149 @@
+"""Optimizer steps through the whole trainer."""
+
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.turns import Row, Worker, ratio, take_turns
+from cmm_dist.config_loader import load_config
+from cmm_dist.data.manifest import read_manifest
+from cmm_dist.model.hardware import DTYPES, choose_precision
+from cmm_dist.planning.estimate import Estimator
+from cmm_dist.slots import lay_out
+
+SLOTS = 16
+_D128 = ["model.hidden_size=128"]
+_ONE_SEGMENT = ["train.segments_per_batch=1", "train.segments_per_step=1"]
+
+
+@dataclass(frozen=True)
+class Bench:
+    scratch: Path
+    device: torch.device
+    rounds: int
+    rival: Sequence[str]  # a command; empty for none
+
+    def settings(self, preset: str, *overrides: str, ranks: int = 1) -> list[str]:
+        return [
+            f"data.path={self.scratch / ('maze' if 'maze' in preset else 'sudoku')}",
+            f"run.dir={tempfile.mkdtemp(dir=self.scratch)}",
+            f"train.batch_size={SLOTS * ranks}",
+            "train.micro_batch_size=null",
+            "engine.activation_checkpointing=false",
+            "run.checkpoint_minutes=0",
+            "engine.timeout_seconds=1e6",  # it waits for its turn
+            *overrides,
+        ]
+
+    def ours(self, preset: str, *overrides: str, ranks: int = 1, cold: bool = False) -> Worker:
+        command = [sys.executable, "-m", "benchmarks.worker", f"--config={preset}"]
+        command += self.settings(preset, *overrides, ranks=ranks)
+        return Worker(command, ranks, self.empty_cache() if cold else None)
+
+    def empty_cache(self) -> dict[str, str]:
+        # inductor keeps precompiled headers in the temporary folder, apart from its cache.
+        folder = tempfile.mkdtemp(dir=self.scratch)
+        return {"TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
+
+    def step_flops(self, preset: str, *overrides: str) -> float:
+        config = load_config(preset, self.settings(preset, *overrides))
+        estimator = Estimator(config, read_manifest(Path(config.data.path)).task, "fp32")
+        return SLOTS * estimator.flops_per_slot(estimator.trace(lay_out(config, 1)))
+
+    def matmul_peak(self) -> float:
+        """FLOPs a second in the best of several large products, in the trainer's precision."""
+        cuda = self.device.type == "cuda"
+        side, dtype = 8192 if cuda else 1024, DTYPES[choose_precision("auto", self.device)]
+        matrix, seconds = torch.randn(side, side, device=self.device).to(dtype), []
+        for _ in range(10):
+            started = time.perf_counter()
+            (matrix @ matrix)[0, 0].item()
+            seconds.append(time.perf_counter() - started)
+        return 2 * side**3 / min(seconds)
+
+    def turns(self, workers: dict[str, Worker], steps: int) -> dict[str, list[float]]:
+        rivals = {name: partial(worker.step_seconds, steps) for name, worker in workers.items()}
+        return take_turns({**rivals, "peak": self.matmul_peak}, self.rounds)
+
+
+def _trm(bench: Bench, name: str, preset: str, width: int, small: bool) -> Iterator[Row]:
+    size = f"model.hidden_size={width}"
+    with ExitStack() as stack:
+        workers = {"ours": stack.enter_context(bench.ours(preset, size, cold=small))}
+        if small:
+            workers["eager"] = stack.enter_context(bench.ours(preset, size, "engine.compile=false"))
+        if bench.rival:
+            command = [*bench.rival, preset, str(width), str(SLOTS)]
+            cache = bench.empty_cache() if small else None
+            workers["rival"] = stack.enter_context(Worker(command, environment=cache))
+        seconds = bench.turns(workers, 3 if small else 1)
+    ours, flops = seconds["ours"], bench.step_flops(preset, size)
+    yield Row(name, "sample-segments/s", [SLOTS / step for step in ours])
+    shares = [100 * flops / step / peak for step, peak in zip(ours, seconds["peak"], strict=True)]
+    yield Row(f"{name}, of the matmul peak", "%", shares)
+    if bench.rival:
+        yield ratio(f"{name}, against the rival", seconds["rival"], ours)
+    if small:
+        yield ratio(f"{name}, against our eager model", seconds["eager"], ours)
+        yield Row("Matmul peak", "GFLOPS", [peak / 1e9 for peak in seconds["peak"]])
+        worker = workers["ours"]
+        yield Row("Waiting for data", "%", [100 * worker.data_wait / worker.seconds])
+        launch = [worker.seconds_to_first_step]
+        yield Row("Launch to the first step, empty compile cache", "s", launch)
+        if bench.rival:
+            theirs = [workers["rival"].seconds_to_first_step]
+            yield ratio("Launch to the first step, of the rival's time", launch, theirs)
+
+
+def trm_128(bench: Bench) -> Iterator[Row]:
+    return _trm(bench, "TRM step, D=128", "trm_sudoku", 128, small=True)
+
+
+def trm_512(bench: Bench) -> Iterator[Row]:
+    return _trm(bench, "TRM step, D=512", "trm_sudoku", 512, small=False)
+
+
+def trm_maze(bench: Bench) -> Iterator[Row]:
+    return _trm(bench, "TRM step, Maze, attention, D=128", "trm_maze", 128, small=False)
+
+
+def cmm(bench: Bench) -> Iterator[Row]:
+    with (
+        bench.ours("trm_sudoku", *_D128) as trm,
+        bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT) as one,
+        bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT, "loss.weights.equil_x=1") as both,
+    ):
+        seconds = bench.turns({"trm": trm, "one": one, "both": both}, 3)
+    name = "CMM step (noise, repulsion, {}) against our TRM step"
+    yield ratio(name.format("equil_z"), seconds["trm"], seconds["one"])
+    yield ratio(name.format("equil_z, equil_x"), seconds["trm"], seconds["both"])
+
+
+def balance(bench: Bench) -> Iterator[Row]:
+    with (
+        bench.ours("sudoku_128") as on,
+        bench.ours("sudoku_128", "loss.balance.enabled=false") as off,
+    ):
+        seconds = bench.turns({"on": on, "off": off}, 1)
+    yield ratio("AlgGradNorm on against off, sudoku_128, N_grad 16", seconds["off"], seconds["on"])
+
+
+def ranks(bench: Bench) -> Iterator[Row]:
+    devices = torch.cuda.device_count() if bench.device.type == "cuda" else os.cpu_count()
+    if (devices or 1) < 2:
+        print("two ranks against one is left out: it needs two GPUs or cores", file=sys.stderr)
+        return
+    with (
+        bench.ours("trm_sudoku", *_D128) as one,
+        bench.ours("trm_sudoku", *_D128, ranks=2) as two,
+    ):
+        seconds = bench.turns({"one": one, "two": two}, 4)
+    yield ratio("Two ranks against one, TRM step, D=128", seconds["one"], seconds["two"], times=2)

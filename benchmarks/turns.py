@@ -1,0 +1,82 @@
+"""Rivals that take turns, and the medians and spreads of what they measure."""
+
+import json
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from cmm_dist.engine.launcher import free_port, rank_environment
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    unit: str
+    samples: list[float]
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.samples)
+
+    def __str__(self) -> str:
+        spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}"
+        return f"| {self.work} | {self.median:.3g} {self.unit} | {spread if self.samples[1:] else ''} |"
+
+
+def ratio(work: str, above: Sequence[float], below: Sequence[float], times: float = 1) -> Row:
+    """Round by round, so that a slow spell of the machine falls on both sides."""
+    return Row(work, "x", [times * a / b for a, b in zip(above, below, strict=True)])
+
+
+def take_turns(rivals: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
+    samples: dict[str, list[float]] = {name: [] for name in rivals}
+    for number in range(rounds):
+        for name in list(rivals)[:: -1 if number % 2 else 1]:
+            samples[name].append(rivals[name]())
+    return samples
+
+
+class Worker:
+    """Ranks that speak the protocol of `benchmarks.worker`, warmed up."""
+
+    def __init__(
+        self, command: Sequence[str], ranks: int = 1, environment: Mapping[str, str] | None = None
+    ) -> None:
+        launched, port = time.perf_counter(), free_port()
+        self._ranks = [
+            subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                env={**os.environ, **rank_environment(rank, ranks, port), **(environment or {})},
+            )
+            for rank in range(ranks)
+        ]
+        self.data_wait = self.seconds = 0.0
+        self.step_seconds(1)
+        self.seconds_to_first_step = time.perf_counter() - launched
+        self.step_seconds(1)
+        self.data_wait = self.seconds = 0.0
+
+    def step_seconds(self, steps: int) -> float:
+        for rank in self._ranks:
+            print(steps, file=rank.stdin, flush=True)
+        lines = [rank.stdout.readline() for rank in self._ranks if rank.stdout]
+        if not all(lines):
+            raise RuntimeError(f"a worker ended early: {self._ranks[0].args!r}")
+        reply = json.loads(lines[0])
+        self.data_wait += reply.get("data_wait", 0)
+        self.seconds += sum(reply["seconds"])
+        return float(statistics.mean(reply["seconds"]))
+
+    def __enter__(self) -> "Worker":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for rank in self._ranks:
+            rank.kill()
+            rank.communicate()

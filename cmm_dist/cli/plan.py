@@ -1,0 +1,37 @@
+"""Estimate a run's memory, traffic and time, with no GPU present."""
+
+import argparse
+import json
+
+from cmm_dist.cli.options import add_settings
+from cmm_dist.errors import UserError
+
+EXAMPLE = "cmm plan --config sudoku_512 --gpu t4 --ranks 8 loss.repulsion_group=10"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser)
+    add = parser.add_argument
+    add("--gpu", type=str.lower, choices=["v100", "t4"], default="v100", help="default: v100")
+    add("--ranks", type=int, default=1, metavar="N", help="default: 1")
+    add("--task", choices=["sudoku", "maze"], help="plan for this benchmark, not for data.path")
+    add("--gigabits", type=float, default=10, help="bandwidth between ranks (default: 10)")
+    add("--latency-us", type=float, default=50, help="latency between ranks (default: 50)")
+    add("--utilisation", type=float, default=0.3, help="share of the GPU's peak (default: 0.3)")
+    add("--json", action="store_true")
+
+
+def run(args: argparse.Namespace) -> None:
+    from cmm_dist.config_loader import load_config
+
+    if not (args.ranks >= 1 and args.gigabits > 0 and args.latency_us >= 0):
+        raise UserError("--ranks and --gigabits must be positive, and --latency-us not negative")
+    if not 0 < args.utilisation <= 1:
+        raise UserError(f"--utilisation is a share such as 0.3, not {args.utilisation:g}")
+    config = load_config(args.config, args.overrides)
+
+    from cmm_dist.planning.plan import Cluster, make_plan, render_plan
+
+    cluster = Cluster(args.gpu, args.gigabits, args.latency_us, args.utilisation)
+    plan = make_plan(config, args.ranks, cluster, args.task)
+    print(json.dumps(plan) if args.json else render_plan(plan))

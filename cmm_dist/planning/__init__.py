@@ -1,0 +1,1 @@
+"""Estimates of memory, arithmetic and traffic for a run, with no GPU present."""

@@ -1,0 +1,106 @@
+"""What a rank holds, what it sends, and how long a step takes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from cmm_dist.config import Config, Precision
+from cmm_dist.model.hardware import DTYPES
+from cmm_dist.model.network import Network
+from cmm_dist.planning.trace import Trace, trace_segment
+from cmm_dist.slots import Layout, lay_out
+from cmm_dist.tasks import Task
+
+_FLOAT = 4
+_CONTEXT_BYTES = 1.0e9  # CUDA, cuBLAS and NCCL
+_FRAGMENTATION = 1.1
+
+
+class Gpu(NamedTuple):
+    memory: float
+    fp32_flops: float
+    fp16_flops: float
+
+
+# NVIDIA's data sheets. Of its "16 GB", a T4 with ECC on offers 15 GiB.
+GPUS = {"v100": Gpu(16 * 2**30, 14e12, 112e12), "t4": Gpu(15 * 2**30, 8.1e12, 65e12)}
+
+
+class Memory(NamedTuple):
+    """Bytes of tensors on the fullest rank."""
+
+    weights: float  # with their EMA
+    optimizer: float  # gradients, moments and ZeRO's buffers
+    carry: float
+    activations: float
+
+    @property
+    def with_overhead(self) -> float:
+        return sum(self) * _FRAGMENTATION + _CONTEXT_BYTES
+
+
+class Traffic(NamedTuple):
+    """What one rank sends in an optimizer step, if collectives run as rings."""
+
+    gradients: float
+    weights: float
+    repulsion: float
+    balance: float
+
+
+@dataclass(frozen=True)
+class Estimator:
+    config: Config
+    task: Task
+    precision: Precision
+
+    def network(self) -> Network:
+        with torch.device("meta"):
+            return Network(self.config.model, self.task)
+
+    def trace(self, layout: Layout) -> Trace:
+        return trace_segment(self.config, self.task, layout, DTYPES[self.precision])
+
+    def _sizes(self) -> tuple[int, int, int]:
+        """Bytes of all weights, of AlgGradNorm's layer, and of one slot's z_H."""
+        network = self.network()
+        return (
+            _FLOAT * sum(parameter.numel() for parameter in network.parameters()),
+            _FLOAT * network.get_parameter(network.last_shared_layer).numel(),
+            network.ends.tokens * self.config.model.hidden_size * DTYPES[self.precision].itemsize,
+        )
+
+    def memory(self, ranks: int, trace: Trace | None = None) -> Memory:
+        layout, stage = lay_out(self.config, ranks), self.config.engine.zero_stage
+        weights, _, state = self._sizes()
+        # ZeRO keeps a master copy beside the moments, and from stage 2 a bucket for gradients.
+        optimizer = [3, 1 + 3 / ranks, 1 + 4 / ranks, 1 + 5 / ranks][stage] * weights
+        carry = len(layout.shares[0]) * 2 * (state + 2 * 8 * self.task.seq_len)
+        return Memory(2 * weights, optimizer, carry, (trace or self.trace(layout)).peak_bytes)
+
+    def traffic(self, ranks: int) -> tuple[Traffic, int]:
+        """Bytes, and the number of collectives that carry them."""
+        config, layout = self.config, lay_out(self.config, ranks)
+        weights, shared_layer, state = self._sizes()
+        stage, segments = config.engine.zero_stage, config.train.segments_per_step
+        passes, ring = segments * layout.micro_batches, (ranks - 1) / ranks
+        reductions = passes if stage >= 2 else 1
+        gradients = reductions * ring * weights * (1 if stage == 3 else 2)
+        gatherings = [0, 1, 1, 2][stage]  # ZeRO 3 gathers for the step's first pass and the EMA
+        gathered = {"rep_z": state, "rep_x": self.task.seq_len}
+        rows = [size for term, size in gathered.items() if term in config.loss.active]
+        rows *= layout.gathers * segments
+        balancing = config.loss.balance.enabled
+        traffic = Traffic(
+            gradients,
+            gatherings * ring * weights,
+            sum(rows) * len(layout.shares[0]) * (ranks - 1),
+            balancing * 2 * ring * len(config.loss.active) * shared_layer,
+        )
+        return traffic, (reductions + gatherings + len(rows) + balancing + 1) * (ranks > 1)
+
+    def flops_per_slot(self, trace: Trace) -> float:
+        """In one optimizer step."""
+        segments = self.config.train.segments_per_step
+        return segments * trace.flops_per_slot + trace.balance_flops_per_slot

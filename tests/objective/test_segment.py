@@ -1,0 +1,107 @@
+"""The terms as the trainer assembles them, on a real network."""
+
+import pytest
+import torch
+
+from cmm_dist.config_loader import load_config
+from cmm_dist.model.carry import Carry, Offer
+from cmm_dist.model.network import Network
+from cmm_dist.model.noise import Draws
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.objective.gradients import differentiate_apart
+from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.slots import lay_out
+from cmm_dist.tasks import get_task
+
+SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]
+RH = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1"]
+
+
+def run_segment(*overrides, execution=None):
+    config, execution = load_config("demo", [*SMALL, *overrides]), execution or Execution()
+    torch.manual_seed(0)
+    network = Network(config.model, get_task("sudoku", 4))
+    offer = Offer(torch.randint(1, 6, (4, 16)), torch.randint(2, 6, (4, 16)), torch.ones(4))
+    recursion = Recursion(network, execution)
+    outcome = SegmentObjective(config, lay_out(config, 1), None)(
+        recursion,
+        Carry.empty(network, 4, execution.dtype),
+        offer,
+        range(4),
+        Draws((0,), range(4), 4, torch.device("cpu")),
+    )
+    return outcome, recursion, offer
+
+
+def gradient_of(outcome, recursion):
+    total = sum(outcome.losses.values())
+    return torch.cat(
+        [g.flatten() for g in torch.autograd.grad(total, [*recursion.parameters.values()])]
+    )
+
+
+def mean_squared_cosine(z, pairs):
+    cosines = [torch.cosine_similarity(z[i].flatten(), z[j].flatten(), dim=0) for i, j in pairs]
+    return torch.stack(cosines).square().mean()
+
+
+@pytest.mark.parametrize(
+    ("group", "pairs"),
+    [
+        ("null", [(i, j) for i in range(4) for j in range(i)]),
+        ("2", [(0, 1), (2, 3)]),
+        ("3", [(0, 1), (0, 2), (1, 2)]),
+    ],
+)
+def test_auxiliary_terms_are_batch_means_at_x_and_at_the_final_state(group, pairs):
+    outcome, recursion, offer = run_segment(f"loss.repulsion_group={group}")
+
+    x, z_h, z_l = recursion.embed(offer.inputs), outcome.carry.z_h, outcome.carry.z_l
+    expected = {
+        "rep_x": mean_squared_cosine(x, pairs),
+        "rep_z": mean_squared_cosine(z_h, pairs),
+        "equil_x": (x - recursion.high(x)).square().mean(),
+        "equil_z": (z_h - recursion.high(z_h + z_l)).square().mean(),
+    }
+    torch.testing.assert_close({term: outcome.losses[term] for term in expected}, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_routh_hurwitz_keeps_its_value_in_half_precision(dtype):
+    exact, _, _ = run_segment(*RH)
+
+    outcome, recursion, _ = run_segment(*RH, execution=Execution(dtype, checkpoint=True))
+
+    assert exact.losses["rh_unstable"] > 0.01
+    assert outcome.losses["rh_unstable"].item() == pytest.approx(
+        exact.losses["rh_unstable"].item(), rel=0.05
+    )
+    assert gradient_of(outcome, recursion).isfinite().all()
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_terms_differentiated_apart_add_up_to_the_gradient_of_their_sum(checkpoint):
+    plain, reference, _ = run_segment(*RH)
+    layer = "low.1.channel_out"
+    (lm,) = torch.autograd.grad(plain.losses["lm"], reference.parameters[layer], retain_graph=True)
+    outcome, recursion, _ = run_segment(*RH, execution=Execution(checkpoint=checkpoint))
+
+    rows, total = differentiate_apart(outcome.losses, recursion.parameters, layer)
+
+    assert recursion.network.last_shared_layer == layer
+    torch.testing.assert_close(rows[0], lm.flatten())
+    stand_in = outcome._replace(losses={"lm": total})
+    torch.testing.assert_close(gradient_of(stand_in, recursion), gradient_of(plain, reference))
+
+
+@pytest.mark.parametrize("mixer", ["mlp", pytest.param("attention", marks=pytest.mark.slow)])
+def test_compiled_and_checkpointed_blocks_give_the_eager_losses_and_gradients(mixer):
+    settings = [*RH, f"model.mixer={mixer}", "model.noise.sigma=0.01"]
+    found = []
+    for execution in (Execution(), Execution(compile=True, checkpoint=True)):
+        outcome, recursion, _ = run_segment(*settings, execution=execution)
+        rows, total = differentiate_apart(outcome.losses, recursion.parameters, "low.1.channel_out")
+        gradient = gradient_of(outcome._replace(losses={"lm": total}), recursion)
+        found.append((outcome.losses, rows, gradient))
+
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-3)

@@ -1,0 +1,173 @@
+"""The planner's figures against what real ranks allocate, compute and send."""
+
+import json
+from functools import partial
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.profiler import profile
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from cmm_dist.cli import main
+from cmm_dist.config_loader import load_config, presets
+from cmm_dist.planning.estimate import Estimator
+from cmm_dist.slots import lay_out
+from cmm_dist.tasks import get_task
+from cmm_dist.training import loop
+from cmm_dist.training.trainer import Trainer
+from tests import runs
+from tests.ranks import Job
+
+ONE_STEP = ["train.max_steps=2", "train.segments_per_batch=1", "train.segments_per_step=1"]
+PLAIN = ["engine.precision=fp32", "engine.compile=false", "eval.limit=0"]
+
+
+def plan(capsys, *arguments):
+    capsys.readouterr()
+    assert main(["plan", "--json", *arguments]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def record_peak_memory(result, rank):
+    """The allocator's own count, from before the network is built to the end of two steps."""
+    real = loop.build_trainer
+
+    def build(*arguments):
+        with profile(profile_memory=True) as profiler:
+            trainer, _ = real(*arguments)
+            for _ in range(2):
+                trainer.step(bool, float)
+        events = profiler.profiler.kineto_results.events()
+        changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
+        result.write_text(str(int(torch.tensor([size for _, size in changes]).cumsum(0).max())))
+        raise SystemExit(0)
+
+    loop.build_trainer = build
+
+
+@pytest.fixture(scope="module")
+def full_size_shards(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("full")
+    for task in ("sudoku", "maze"):
+        sizes = ["--count=4", "--test-count=1", "--augment=1"]
+        assert (
+            main(["shards", "--generate", f"--task={task}", *sizes, f"--out={folder / task}"]) == 0
+        )
+    return folder
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize(
+    ("preset", "slots"),
+    [
+        ("sudoku_128", 4),
+        pytest.param("sudoku_512", 4, marks=pytest.mark.slow),
+        pytest.param("maze_128", 2, marks=pytest.mark.slow),
+    ],
+)
+def test_memory_is_within_15_percent_of_the_measured_peak(
+    full_size_shards, tmp_path, capsys, preset, slots, checkpointing
+):
+    settings = [f"--config={preset}", f"data.path={full_size_shards / preset.split('_')[0]}"]
+    settings += [f"train.batch_size={slots}", f"engine.activation_checkpointing={checkpointing}"]
+    settings += [*ONE_STEP, *PLAIN, f"run.dir={tmp_path / 'run'}"]
+    result = Job(["train", *settings], 1, partial(record_peak_memory, tmp_path / "peak")).finish()
+    assert result.status == 0, result.output
+
+    planned, measured = plan(capsys, *settings)["memory_bytes"], (tmp_path / "peak").read_text()
+
+    print(f"planned/measured: {planned['total'] / int(measured):.3f}")
+    assert planned["total"] == pytest.approx(int(measured), rel=0.15)
+
+
+class Collectives(TorchDispatchMode):
+    """Bytes that this rank sends if each collective runs as a ring."""
+
+    def __init__(self):
+        super().__init__()
+        self.sent = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "c10d" and "barrier" not in func.__name__:
+            name, ranks = func.__name__, dist.get_world_size()
+            payload = args[0 if "allreduce" in name else 1]
+            size = sum(t.nbytes for t in torch.utils._pytree.tree_leaves(payload))
+            (factor,) = [
+                factor
+                for kind, factor in (("allreduce", 2), ("allgather", ranks), ("reduce_scatter", 1))
+                if kind in name
+            ]
+            self.sent.append(size * factor * (ranks - 1) / ranks)
+        return func(*args, **(kwargs or {}))
+
+
+def record_bytes(result, rank):
+    real = Trainer.step
+
+    def step(*arguments):
+        with Collectives() as counter:
+            report = real(*arguments)
+        if rank == 0:
+            result.write_text(json.dumps(counter.sent))
+        return report
+
+    Trainer.step = step
+
+
+@pytest.mark.parametrize(
+    ("stage", "ranks", "group"), [(0, 2, "null"), (0, 2, 16), (1, 3, "null"), (2, 2, 4), (3, 2, 4)]
+)
+def test_traffic_is_within_10_percent_of_the_counted_bytes(
+    tiny_shards, tmp_path, capsys, stage, ranks, group
+):
+    settings = [f"engine.zero_stage={stage}", f"loss.repulsion_group={group}"]
+    settings += ["train.batch_size=32", "train.max_steps=3", "eval.limit=0"]
+    plant = partial(record_bytes, tmp_path / "sent")
+    runs.train(tiny_shards, tmp_path / "run", *settings, ranks=ranks, prepare=plant)
+
+    sent = json.loads((tmp_path / "sent").read_text())
+    planned = plan(capsys, f"--ranks={ranks}", f"--config={tmp_path / 'run/config.yaml'}")
+
+    print(f"planned/counted: {planned['bytes_sent_per_step']['total'] / sum(sent):.3f}", len(sent))
+    assert planned["bytes_sent_per_step"]["total"] == pytest.approx(sum(sent), rel=0.1)
+    if stage == 0:
+        # Gradients, AlgGradNorm and metrics once a step; x and z_H in each of three segments.
+        assert len(sent) == planned["collectives_per_step"] == (9 if group == "null" else 3)
+
+
+def test_flops_are_those_of_the_matrix_products():
+    config = load_config("trm_sudoku", ["train.batch_size=2"])
+    estimator = Estimator(config, get_task("sudoku", 9), "fp16")
+    block = 2 * 3 * (97 * 512 * 1536 + 512 * 97 * 512)
+
+    trace = estimator.trace(lay_out(config, 1))
+
+    # 21 calls forward and 7 backward, at twice the cost, of two blocks each.
+    assert trace.flops_per_slot == pytest.approx(35 * 2 * block, rel=0.01)
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_every_preset_fits_one_t4(preset, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    planned = plan(capsys, f"--config={preset}", "--gpu=t4")
+
+    assert planned["fits"] and planned["memory_bytes"]["with_overhead"] < 16e9
+    assert planned["task"] == ("30x30 maze" if "maze" in preset else "9x9 Sudoku")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ["--config=sudoku_128", "train.batch_size=12000"],
+        ["--config=trm_sudoku", "train.micro_batch_size=null"],
+    ],
+)
+def test_a_run_that_does_not_fit_is_told_settings_that_do(change, capsys):
+    settings = ["--task=sudoku", "--gpu=t4", *change]
+    planned = plan(capsys, *settings)
+    assert not planned["fits"]
+
+    assert plan(capsys, *settings, *planned["advice"][0].split()[3:])["fits"]
+    assert [row["ranks"] for row in planned["scaling"]] == [1, 2, 4, 8, 16, 32, 64, 128, 256]

@@ -1,0 +1,68 @@
+"""The docs' commands, settings, functions and links exist."""
+
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from cmm_dist.cli import build_parser, parse_arguments
+from cmm_dist.config import TERMS, Config
+from cmm_dist.config_loader import load_config, presets, settings_of
+from cmm_dist.slots import lay_out
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def test_every_row_of_the_papers_tables_resolves_to_a_run_of_its_own():
+    tables = page("paper-tables.md").split("\n## ")[1:]
+    commands = [re.findall(r"\| `cmm (train .*)` \|", table) for table in tables]
+    configs = []
+    for command in (command for table in commands for command in table):
+        args = parse_arguments(shlex.split(command))
+        configs.append(load_config(args.config, args.overrides))
+        lay_out(configs[-1], ranks=8)
+
+    assert [len(table) for table in commands] == [5, 3, 3, 16, 6, 14, 5, 3, 12, 5, 1]
+    assert len({config.run.dir for config in configs}) == len(configs)
+
+
+def test_the_method_page_names_functions_that_exist():
+    equations = page("method.md").split("## Equations")[1].split("## Readings")[0]
+    names = re.findall(r"`(\w+\.[\w.]+)`", equations)
+
+    assert len(names) > 20
+    for name in names:
+        assert callable(pkgutil.resolve_name(f"cmm_dist.{name}"))
+
+
+def test_every_setting_and_preset_is_documented():
+    text = page("training.md")
+    keys = {
+        re.sub(rf"(weights|priority)\.({'|'.join(TERMS)})$", r"\1.<term>", key)
+        for key in settings_of(Config())
+    }
+
+    assert [name for name in [*keys, *presets()] if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_to_files(path):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", path.read_text())
+
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+def test_each_commands_help_has_an_example_that_parses():
+    (commands,) = build_parser()._subparsers._group_actions
+
+    assert len(commands.choices) == 10
+    for name, parser in commands.choices.items():
+        example = parser.epilog.splitlines()[1]
+        assert parse_arguments(shlex.split(example.split("cmm ", 1)[1])).command == name
