@@ -1,0 +1,28 @@
+# The grid mixer on Sudoku-Extreme: 8 thousand parameters, about an hour on one CPU core.
+# It is not the paper's model: it is given the board's rows, columns and boxes.
+data: {path: data/sudoku}
+run: {dir: runs/sudoku_grid, log_every: 100, eval_every: 3000, checkpoint_every: 2000}
+model:
+  mixer: grid
+  hidden_size: 32
+  expansion: 2
+  layers: 1
+  h_cycles: 4
+  l_cycles: 1
+  gradient: all_cycles
+  prefix_len: 0
+  noise: {kind: additive, sigma: 0.1}
+act: {max_segments: 16}
+train: {batch_size: 16, max_steps: 30000}
+loss: {lm: stablemax3}
+optim:
+  name: adamw
+  lr: 1.0e-2
+  weight_decay: 0.01
+  clip_norm: 1
+  warmup_steps: 100
+  schedule: cosine
+  final_ratio: 0.02
+ema: {decay: 0.998}
+eval: {limit: 256}
+engine: {compile: true}
