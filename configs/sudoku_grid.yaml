@@ -11,7 +11,7 @@ model:
   l_cycles: 1
   gradient: all_cycles
   prefix_len: 0
-  noise: {kind: additive, sigma: 0.03}
+  noise: {kind: additive, sigma: 0.1}
 act: {max_segments: 16}
 train: {batch_size: 16, max_steps: 30000}
 loss: {lm: stablemax3}

@@ -24,7 +24,7 @@ class ProgressBar:
             refresh_per_second=2,
         )
         self._task = self._bar.add_task("starting", total=total_steps)
-        self._total, self._next_line = total_steps, 0.0
+        self._total, self._next_line, self._warm = total_steps, 0.0, False
 
     def __enter__(self) -> "ProgressBar":
         self._bar.start()
@@ -35,11 +35,11 @@ class ProgressBar:
             self._bar.stop()
 
     def show(self, row: Mapping[str, Any], seconds_left: float) -> None:
-        text = (
-            f"step {row['step']:,}/{self._total:,}  loss {row['loss/total']:.4f}  "
-            f"{row['perf/sample_segments_per_s']:,.0f} sample-segments/s  "
-            f"{timedelta(seconds=round(seconds_left))} left"
-        )
+        text = f"step {row['step']:,}/{self._total:,}  loss {row['loss/total']:.4f}"
+        if self._warm:  # the first steps include the compilation, and would promise years
+            speed, left = row["perf/sample_segments_per_s"], timedelta(seconds=round(seconds_left))
+            text += f"  {speed:,.0f} sample-segments/s  {left} left"
+        self._warm = True
         self._bar.update(self._task, completed=row["step"], description=text)
         if self._bar.disable and time.monotonic() >= self._next_line:
             log.info(text)

@@ -89,15 +89,17 @@ class Collectives(TorchDispatchMode):
         self.sent = []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.namespace == "c10d" and "barrier" not in func.__name__:
-            name, ranks = func.__name__, dist.get_world_size()
-            payload = args[0 if "allreduce" in name else 1]
-            size = sum(t.nbytes for t in torch.utils._pytree.tree_leaves(payload))
-            (factor,) = [
-                factor
-                for kind, factor in (("allreduce", 2), ("allgather", ranks), ("reduce_scatter", 1))
-                if kind in name
-            ]
+        if func.namespace == "c10d":
+            ranks = dist.get_world_size()
+            # Which argument is this rank's contribution, and how often a ring passes it on.
+            rings = {
+                "allreduce": (0, 2),
+                "allgather": (1, ranks),
+                "reduce_scatter": (1, 1),
+                "broadcast": (0, 1),
+            }
+            ((position, factor),) = [ring for kind, ring in rings.items() if kind in func.__name__]
+            size = sum(t.nbytes for t in torch.utils._pytree.tree_leaves(args[position]))
             self.sent.append(size * factor * (ranks - 1) / ranks)
         return func(*args, **(kwargs or {}))
 
