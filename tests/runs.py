@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from safetensors.numpy import load_file
 
+from cmm_dist.model.network import Network
 from cmm_dist.run_folder import RunFolder
 from tests.ranks import Job
 
@@ -91,10 +93,6 @@ def assert_close(folder, reference):
 
 def halt_at_random(rank):
     """A new head never halts early. With this one, slots halt out of step from the start."""
-    import torch
-
-    from cmm_dist.model.network import Network
-
     build = Network.__init__
 
     def rebuild(network, *arguments):

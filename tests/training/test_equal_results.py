@@ -16,6 +16,7 @@ METHODS = {
     "noise": ["optim.name=adam_atan2", "train.freeze_embedding_after=0.7"],
     "routh_hurwitz": ["loss.weights.rh_stable=1e4", "loss.weights.rh_unstable=10"],
     "groups": ["loss.repulsion_group=2", "model.noise.kind=multiplicative", "optim.clip_norm=0.5"],
+    "grid": ["model.mixer=grid", "model.gradient=all_cycles"],
     "hrm": [
         "--config=hrm_sudoku",
         "model.layers=1",
@@ -59,6 +60,8 @@ def reference(tiny_shards, tmp_path_factory):
         ("routh_hurwitz", 3, 3, True, None),
         ("hrm", 2, 1, False, None),
         ("hrm", 3, 3, True, 2),
+        ("grid", 2, 1, True, None),
+        ("grid", 3, 3, False, None),
         ("groups", 1, 0, False, 2),
         ("groups", 2, 1, False, None),  # each group within a rank
         ("groups", 3, 1, False, None),  # groups that span ranks

@@ -40,6 +40,7 @@ def copy(finished, tmp_path):
         ],
         ["engine.zero_stage=1", "engine.precision=bf16", "optim.name=adam_atan2"],
         ["engine.zero_stage=2", "loss.weights.rh_unstable=10", "loss.balance.reset_every=2"],
+        ["model.mixer=grid", "model.gradient=all_cycles"],
         ["engine.zero_stage=3", "train.freeze_embedding_after=1"],
     ],
 )
