@@ -1,6 +1,6 @@
 # The grid mixer on Sudoku-Extreme: 8 thousand parameters, about an hour on one CPU core.
 # It is not the paper's model: it is given the board's rows, columns and boxes.
-data: {path: data/sudoku}
+data: {path: data/sudoku_revealed}  # cmm shards --augment 200 --reveal 8 --out data/sudoku_revealed
 run: {dir: runs/sudoku_grid, log_every: 100, eval_every: 3000, checkpoint_every: 2000}
 model:
   mixer: grid
@@ -12,12 +12,12 @@ model:
   gradient: all_cycles
   prefix_len: 0
   noise: {kind: additive, sigma: 0.1}
-act: {max_segments: 16}
-train: {batch_size: 16, max_steps: 30000}
+act: {max_segments: 12}
+train: {batch_size: 16, max_steps: 28000}
 loss: {lm: stablemax3}
 optim:
   name: adamw
-  lr: 1.0e-2
+  lr: 6.0e-3
   weight_decay: 0.01
   clip_norm: 1
   warmup_steps: 100

@@ -44,6 +44,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="distinct variants added to each training puzzle "
         "(default: 1000 for 9x9 Sudoku, 100 for 6x6, 10 for 4x4, 7 for a maze)",
     )
+    add(
+        "--reveal",
+        type=_at_least(0),
+        default=0,
+        metavar="N",
+        help="give each Sudoku variant 0 to N more clues from its answer, so that some are easier "
+        "(default: 0, as in the benchmark)",
+    )
     add("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
     add(
         "--count",

@@ -1,6 +1,7 @@
 """Distinct variants of each training puzzle, none of which is a held-out puzzle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ from cmm_dist.tasks.base import hash_boards
 
 _CELLS_AT_ONCE = 2**22
 
+Variants = tuple[np.ndarray, np.ndarray]  # inputs and labels, [n, count, S] each
+
 
 def augmented(
-    base: Spool, count: int, held_out: KeySet, rng: np.random.Generator, scratch: Path
+    base: Spool, count: int, reveal: int, held_out: KeySet, rng: np.random.Generator, scratch: Path
 ) -> Iterator[tuple[int, Puzzles]]:
     """(k, block) pairs: the first variant of every puzzle, then the second, up to `count`.
 
@@ -25,10 +28,11 @@ def augmented(
     if not count:
         return
     task, first = base.task, 0
+    draw = partial(_draw, task, reveal, rng)
     layers = Spool(scratch / "variants", task)
     for rows in base.blocks(rows=max(1, _CELLS_AT_ONCE // (count * task.seq_len))):
         variants = np.zeros((count, len(rows)), rows.dtype)
-        inputs, labels = _distinct_variants(task, rows, count, held_out, rng)
+        inputs, labels = _distinct_variants(task, rows, count, held_out, draw)
         variants["inputs"], variants["labels"] = inputs.swapaxes(0, 1), labels.swapaxes(0, 1)
         layers.scatter(variants, first, len(base))
         first += len(rows)
@@ -38,11 +42,28 @@ def augmented(
                 yield layer + 1, Puzzles(task, rows["inputs"][made], rows["labels"][made])
 
 
+def _draw(
+    task: Task,
+    reveal: int,
+    rng: np.random.Generator,
+    inputs: np.ndarray,
+    labels: np.ndarray,
+    count: int,
+) -> Variants:
+    """Symmetric images, each with 0 to `reveal` of its blank cells filled in from the answer."""
+    inputs, labels = task.variants(inputs, labels, count, rng)
+    if not reveal:
+        return inputs, labels
+    places = (rng.random(inputs.shape) + (inputs == labels)).argsort(-1).argsort(-1)  # blanks first
+    shown = places < rng.integers(reveal + 1, size=(*inputs.shape[:2], 1))
+    return np.where(shown, labels, inputs), labels
+
+
 def _distinct_variants(
-    task: Task, rows: np.ndarray, count: int, held_out: KeySet, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """[n, count, S] each. Where a puzzle has too few variants, padding fills the rest."""
-    inputs, labels = task.variants(rows["inputs"], rows["labels"], count, rng)
+    task: Task, rows: np.ndarray, count: int, held_out: KeySet, draw: Callable[..., Variants]
+) -> Variants:
+    """Where a puzzle has too few variants, padding fills the rest."""
+    inputs, labels = draw(rows["inputs"], rows["labels"], count)
     keys = hash_boards(inputs)
     originals = hash_boards(rows["inputs"])
     ordered = np.sort(np.column_stack([originals, keys]), axis=1)
@@ -62,6 +83,6 @@ def _distinct_variants(
             seen = np.union1d(seen, unique)
             if made == count or len(seen) > task.max_variants:
                 break
-            drawn = task.variants(*puzzle, min(max(count, 32), task.max_variants), rng)
+            drawn = draw(*puzzle, min(max(count, 32), task.max_variants))
             more = drawn[0][0], drawn[1][0]
     return inputs, labels

@@ -42,6 +42,7 @@ class Recipe:
     test_count: int | None = None
     validation: int = 0
     augment: int | None = None
+    reveal: int = 0
     seed: int = 0
     skip_bad: bool = False
 
@@ -61,6 +62,8 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
         raise UserError(
             f"a {task} has at most {task.max_variants:,} variants; lower --augment {augment}"
         )
+    if recipe.reveal and not (task.name == "sudoku" and augment):
+        raise UserError("--reveal adds clues to the variants of a Sudoku; it needs both")
     out = recipe.out or Path("data") / task.name
     try:
         with staged(out) as (folder, scratch):
@@ -74,11 +77,13 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
                 shard
                 for split in SPLITS
                 for shard in write_split(
-                    folder, split, _blocks(split, spools, augment, recipe.seed, scratch)
+                    folder, split, _blocks(split, spools, augment, recipe, scratch)
                 )
             ]
             skipped = sum(source.skipped for source in sources.values())
-            manifest = Manifest(task, names, recipe.seed, augment, tuple(shards), leaks, skipped)
+            manifest = Manifest(
+                task, names, recipe.seed, augment, tuple(shards), leaks, skipped, recipe.reveal
+            )
             write_atomically(folder / MANIFEST, manifest.to_json())
     except OSError as error:
         raise UserError(
@@ -211,7 +216,7 @@ def _refuse_full_disk(out: Path, train: Spool, augment: int, scratch: Path) -> N
 
 
 def _blocks(
-    split: str, spools: dict[str, Spool], augment: int, seed: int, scratch: Path
+    split: str, spools: dict[str, Spool], augment: int, recipe: Recipe, scratch: Path
 ) -> Iterator[tuple[int, Puzzles]]:
     spool = spools[split]
     for rows in spool.blocks():
@@ -219,4 +224,5 @@ def _blocks(
     if split == "train" and len(spool):
         questions = itertools.chain(*(_questions(spools[s])() for s in ("validation", "test")))
         held_out = KeySet(map(hash_boards, questions))
-        yield from augmented(spool, augment, held_out, _rng(seed, "augment"), scratch)
+        rng = _rng(recipe.seed, "augment")
+        yield from augmented(spool, augment, recipe.reveal, held_out, rng, scratch)

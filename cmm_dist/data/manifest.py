@@ -50,6 +50,7 @@ class Manifest:
     """By held-out split: how many of its puzzles equal a training puzzle (`equivalent`), and how
     many of those do so with no disguise (`identical`)."""
     skipped: int = 0
+    reveal: int = 0
 
     @property
     def source(self) -> str:
@@ -85,6 +86,7 @@ class Manifest:
             "sources": self.sources,
             "seed": self.seed,
             "augment": self.augment,
+            "reveal": self.reveal,
             "base_puzzles": self.base_puzzles,
             "counts": {split: self.count(split) for split in SPLITS},
             "skipped": self.skipped,
@@ -137,6 +139,7 @@ def read_manifest(folder: Path | str) -> Manifest:
             shards,
             content["leaks"],
             content["skipped"],
+            content.get("reveal", 0),
         )
         if any(content[key] != value for key, value in manifest.summary().items()):
             raise ValueError("it disagrees with itself")

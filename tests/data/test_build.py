@@ -313,3 +313,19 @@ def test_with_no_arguments_the_benchmark_comes_from_the_hub(tmp_path):
     assert manifest.source_of("test") == "huggingface:sapientinc/sudoku-extreme"
     assert maze.returncode == 2
     assert all(word in maze.stderr for word in ("maze-30x30-hard-1k", "--train", "--generate"))
+
+
+def test_revealed_variants_gain_up_to_n_true_clues_and_nothing_else_changes(tmp_path):
+    flags = {"generate": True, "size": 6, "count": 1, "test_count": 4, "augment": 60}
+    build(tmp_path / "plain", **flags)
+    build(tmp_path / "easier", reveal=3, **flags)
+
+    inputs, labels = stock_read(tmp_path / "easier", "train")
+    clues = (inputs != 1).sum(1).astype(int)
+    assert set(clues - clues[0]) == {0, 1, 2, 3}
+    assert ((inputs == 1) | (inputs == labels)).all()
+    assert (inputs[0] == stock_read(tmp_path / "plain", "train")[0][0]).all()
+    plain, easier = (contents(tmp_path / name)["test-000000.tar"] for name in ("plain", "easier"))
+    assert plain == easier and read_manifest(tmp_path / "easier").reveal == 3
+    with pytest.raises(UserError, match="--reveal"):
+        build(tmp_path / "maze", reveal=3, **MAZES)
