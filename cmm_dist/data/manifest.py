@@ -119,7 +119,7 @@ def read_manifest(folder: Path | str) -> Manifest:
             f"back with `mv {old} {folder}`, or build again"
         )
     try:
-        content = json.loads(path.read_bytes())
+        content = {"reveal": 0} | json.loads(path.read_bytes())  # optional in version 1
         if content["format"] != FORMAT:
             raise ValueError("another format")
         if content["format_version"] != FORMAT_VERSION:
@@ -139,7 +139,7 @@ def read_manifest(folder: Path | str) -> Manifest:
             shards,
             content["leaks"],
             content["skipped"],
-            content.get("reveal", 0),
+            content["reveal"],
         )
         if any(content[key] != value for key, value in manifest.summary().items()):
             raise ValueError("it disagrees with itself")
