@@ -14,7 +14,7 @@ demo: .venv/ready
 	$(BIN)/cmm shards --generate --size 4 --count 2000 --validation 100 --test-count 500 --out data/demo
 	$(BIN)/cmm train --config demo --ranks 2 run.dir=runs/make-demo
 	$(BIN)/cmm eval runs/make-demo data/demo
-	$(BIN)/cmm inspect data/demo --puzzles --split test | head -1 | $(BIN)/cmm solve --model runs/make-demo -
+	$(BIN)/cmm inspect data/demo --puzzles --split test | head -1 | $(BIN)/cmm solve --model runs/make-demo --restarts 8 -
 
 test: .venv/ready
 	$(BIN)/pytest -n 2 --dist loadfile

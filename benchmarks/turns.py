@@ -22,8 +22,8 @@ class Row:
         return statistics.median(self.samples)
 
     def __str__(self) -> str:
-        spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}"
-        return f"| {self.work} | {self.median:.3g} {self.unit} | {spread if self.samples[1:] else ''} |"
+        spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}" if self.samples[1:] else ""
+        return f"| {self.work} | {self.median:.3g} {self.unit} | {spread} |"
 
 
 def ratio(work: str, above: Sequence[float], below: Sequence[float], times: float = 1) -> Row:

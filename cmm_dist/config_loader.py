@@ -14,6 +14,7 @@ import yaml
 
 from cmm_dist.config import Config
 from cmm_dist.errors import UserError
+from cmm_dist.log import log
 from cmm_dist.text import read_text
 
 FORMAT_VERSION = 1
@@ -152,7 +153,10 @@ def config_from(settings: Mapping[str, Any]) -> Config:
 
 def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
     """`source` is a YAML file or the name of a preset; `overrides` are `key=value` words."""
-    return config_from(_read_file(_locate(str(source), Path())) | _read_overrides(overrides))
+    path = _locate(str(source), Path())
+    if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
+        log.warning(f"there is no file {source} here; using the preset {path.stem}")
+    return config_from(_read_file(path) | _read_overrides(overrides))
 
 
 def dump_config(config: Config) -> str:

@@ -6,7 +6,6 @@ Each module named in COMMANDS has a docstring (its help), EXAMPLE, `configure(pa
 
 import argparse
 import importlib
-import importlib.util
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -36,8 +35,6 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"cmm-dist {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module_name in COMMANDS.items():
-        if importlib.util.find_spec(f"{__name__}.{module_name}") is None:
-            continue
         module = importlib.import_module(f"{__name__}.{module_name}")
         description = module.__doc__ or ""
         command = commands.add_parser(

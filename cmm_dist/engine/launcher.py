@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from itertools import pairwise
 
 import psutil
 
@@ -42,7 +43,7 @@ def ranks_to_start(asked: int | None) -> int:
         if asked not in (None, size):
             raise UserError(
                 f"{asked} ranks were asked for, but the launcher started {size}. "
-                "Give `accelerate launch` --use_deepspeed, without --cpu; or use `cmm train --ranks`"
+                "Give `accelerate launch` --use_deepspeed, without --cpu, or use `cmm train`"
             )
         return size
     if asked is None and shutil.which("nvidia-smi"):
@@ -55,7 +56,7 @@ def ranks_to_start(asked: int | None) -> int:
 def _asked_of_accelerate() -> int | None:
     """Without --use_deepspeed and GPUs, Accelerate 1.16 drops --num_processes in silence."""
     words = " ".join(psutil.Process(os.getppid()).cmdline()).replace("=", " ").split()
-    for flag, value in zip(words, words[1:], strict=False):
+    for flag, value in pairwise(words):
         if flag in ("--num_processes", "--num-processes") and value.isdigit():
             return int(value)
     return None

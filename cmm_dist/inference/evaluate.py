@@ -22,7 +22,11 @@ _RATING_EDGES = (0, 1, 3, 10, 30, 100, 300, 1000)
 
 @torch.no_grad()
 def predict(
-    recursion: Recursion, inputs: np.ndarray, segments: int, batch_size: int | None = None
+    recursion: Recursion,
+    inputs: np.ndarray,
+    segments: int,
+    batch_size: int | None = None,
+    on_segment: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
     """The answers after exactly `segments` segments without noise: [n, cells] to uint8."""
     slots = batch_size or default_slots(recursion)
@@ -36,6 +40,7 @@ def predict(
         state = recursion.initial(x)
         for _ in range(segments):
             state = recursion.segment(state, x)
+            on_segment()
         answers[start : start + count] = answers_of(recursion.read(state.z_h)[0])[:count]
     return answers
 

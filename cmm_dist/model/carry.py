@@ -39,7 +39,7 @@ class Carry(NamedTuple):
         return cls(z, z.clone(), cells, cells.clone(), segments, segments == 0)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Carry":
-        """On `device`, with states of `dtype` that are token-major in memory, as a segment's are."""
+        """On `device`, with states of `dtype` that are token-major in memory."""
         z_h, z_l = (z.to(device, dtype).transpose(0, 1).contiguous() for z in self[:2])
         rest = (column.to(device) for column in self[2:])
         return Carry(z_h.transpose(0, 1), z_l.transpose(0, 1), *rest)

@@ -1,4 +1,4 @@
-"""Checkpoints on disk. They know no world size and no ZeRO stage, and appear whole or not at all."""
+"""Checkpoints on disk. They know no world size or ZeRO stage, and appear whole or not at all."""
 
 import hashlib
 import json

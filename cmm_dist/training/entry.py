@@ -1,5 +1,6 @@
 """The life of one rank's process: checks first, heavy imports after, and one message on failure."""
 
+import gc
 import logging
 import os
 import re
@@ -43,7 +44,9 @@ def run_rank(config: Config, ranks: int) -> int:
     manifest = preflight(config, ranks)
     keep_compiled_code()
     with Interrupts(config.engine.timeout_seconds, supervised()) as interrupts:
+        gc.disable()  # the imports make a million objects, and each collection walks them all
         import torch
+        import torch._dynamo  # every torch optimizer imports it
 
         from cmm_dist.engine.world import join_world, leave_world
 
@@ -51,6 +54,8 @@ def run_rank(config: Config, ranks: int) -> int:
 
         from cmm_dist.training.loop import train
 
+        gc.freeze()
+        gc.enable()
         try:
             finished = train(config, manifest, world, interrupts)
         except torch.OutOfMemoryError:

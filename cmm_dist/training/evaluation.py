@@ -40,11 +40,12 @@ def evaluate(trainer: Trainer, split: str) -> Evaluation:
         seen += len(block)
         for start in range(0, len(own), batch_size):
             puzzles = own[start : start + batch_size]
-            predicted = predict(recursion, puzzles.inputs, config.eval.segments, batch_size)
+            predicted = predict(
+                recursion, puzzles.inputs, config.eval.segments, batch_size, trainer.beat
+            )
             tally += Tally.of(puzzles, predicted)
             if not len(questions):
                 questions, answers = puzzles.inputs[:_BOARDS], predicted[:_BOARDS]
-            trainer.beat()
     counts = world.sum(torch.tensor(tally.counts(), device=world.device)).tolist()
     metrics = Tally.from_counts(counts).metrics(trainer.network.task)
     return Evaluation(split, metrics, questions, answers)

@@ -66,7 +66,7 @@ class Interrupts:
         try:
             print(
                 f"error: rank {os.environ.get('RANK', 0)} made no progress for {self._timeout:g} s "
-                "(engine.timeout_seconds): it or another rank hangs. Run the command again to resume",
+                "(engine.timeout_seconds): it or another rank hangs. Run it again to resume",
                 file=sys.stderr,
                 flush=True,
             )

@@ -70,7 +70,7 @@ def _is_finished(run: RunFolder, checkpoint: Path, config: Config, manifest: Man
         run.write_facts(facts | {"status": "finished", "step": done["step"]})
     log.info(
         f"{run.path} is already finished, at step {done['step']:,}, and is left as it is. "
-        "Raise train.max_steps, train.epochs or train.max_minutes to go on, or choose another run.dir"
+        "Raise train.max_steps, train.epochs or train.max_minutes to go on, or change run.dir"
     )
     return True
 

@@ -36,7 +36,7 @@ class Recorder:
         self, run: RunFolder, trainer: Trainer, facts: dict[str, Any], stack: ExitStack
     ) -> None:
         self.run, self.trainer, self.config = run, trainer, trainer.config
-        self._facts = facts | {"step": trainer.progress.step}
+        self._facts: dict[str, Any] = facts | {"step": trainer.progress.step}
         self._start_window()
         with writing(run):
             self.set_status("running")  # first: run.json is what marks the folder as ours

@@ -15,7 +15,7 @@ WAITS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 def record_reads(result, rank):
-    """Everything inside a segment: forward, AlgGradNorm's passes, backward and DeepSpeed's hooks."""
+    """All of a segment: forward, AlgGradNorm's passes, backward and DeepSpeed's hooks."""
     real, seen = Engine.accumulate, []
 
     class Operators(TorchDispatchMode):

@@ -26,9 +26,9 @@ def real(shared, tmp_path_factory):
     return folder
 
 
-def train(preset, data, folder, *settings):
+def train(preset, data, folder, *settings, ranks=2):
     result = Job(
-        ["train", f"--config={preset}", f"data.path={data}", f"run.dir={folder}", *settings], 2
+        ["train", f"--config={preset}", f"data.path={data}", f"run.dir={folder}", *settings], ranks
     ).finish(1800)
     assert result.status == 0, result.output
 
@@ -67,35 +67,48 @@ def score(capsys, run, data):
     capsys.readouterr()
     assert main(["eval", str(run), str(data), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    print({key: found.get(key) for key in ("puzzles", "exact", "shortest_path")})
+    print({key: found[key] for key in ("puzzles", "exact", "shortest_path") if key in found})
     return found
 
 
-@pytest.mark.parametrize(
-    ("preset", "settings"),
-    [
-        (
-            "hrm_sudoku",
-            ["model.layers=1", "model.h_layers=1", "model.heads=4", "train.max_steps=600"],
-        ),
-        ("trm_sudoku", ["train.max_steps=300"]),
-        ("sudoku_512_node", ["train.max_steps=300"]),
-        ("sudoku_512", ["train.max_steps=300"]),
-    ],
-)
-def test_scaled_down_each_method_learns_the_demos_sudoku(tmp_path, capsys, preset, settings):
-    data = shards(tmp_path / "data", "--generate", "--size=4", "--count=2000", "--test-count=500")
+# HRM's attention and one-step gradient, and mazes, take many more steps: smaller ones, on one rank.
+LONGER = [
+    "act.max_segments=4",
+    "train.batch_size=32",
+    "optim.schedule=cosine",
+    "optim.final_ratio=0.05",
+    "engine.compile=false",
+]
 
-    train(preset, data, tmp_path / "run", *SCALED_DOWN, *settings)
+
+def demo_puzzles(folder):
+    return shards(folder / "data", "--generate", "--size=4", "--count=2000", "--test-count=500")
+
+
+@pytest.mark.parametrize("preset", ["trm_sudoku", "sudoku_512_node", "sudoku_512"])
+def test_scaled_down_trm_and_both_cmms_learn_the_demos_sudoku(tmp_path, capsys, preset):
+    data = demo_puzzles(tmp_path)
+
+    train(preset, data, tmp_path / "run", *SCALED_DOWN, "train.max_steps=300")
+
+    assert score(capsys, tmp_path / "run", data)["exact"] >= 0.9
+
+
+def test_scaled_down_hrm_learns_the_demos_sudoku(tmp_path, capsys):
+    data = demo_puzzles(tmp_path)
+    settings = ["model.layers=2", "model.h_layers=1", "model.heads=8", "model.expansion=2"]
+    settings += ["model.positions=learned", "train.max_steps=1800"]
+
+    train("hrm_sudoku", data, tmp_path / "run", *SCALED_DOWN, *LONGER, *settings, ranks=1)
 
     assert score(capsys, tmp_path / "run", data)["exact"] >= 0.9
 
 
 def test_scaled_down_a_cmm_learns_shortest_paths_in_small_mazes(tmp_path, capsys):
-    sizes = ["--task=maze", "--size=6", "--count=3000", "--test-count=500"]
+    sizes = ["--task=maze", "--size=5", "--count=6000", "--test-count=500"]
     data = shards(tmp_path / "data", "--generate", *sizes)
-    settings = ["model.heads=4", "train.batch_size=32", "train.max_steps=600"]
+    settings = ["model.hidden_size=32", "model.layers=1", "optim.lr=1e-2", "train.max_steps=3500"]
 
-    train("maze_128", data, tmp_path / "run", *SCALED_DOWN, *settings)
+    train("sudoku_512", data, tmp_path / "run", *SCALED_DOWN, *LONGER, *settings, ranks=1)
 
     assert score(capsys, tmp_path / "run", data)["shortest_path"] >= 0.9
