@@ -107,7 +107,7 @@ def test_scaled_down_hrm_learns_the_demos_sudoku(tmp_path, capsys):
 def test_scaled_down_a_cmm_learns_shortest_paths_in_small_mazes(tmp_path, capsys):
     sizes = ["--task=maze", "--size=5", "--count=6000", "--test-count=500"]
     data = shards(tmp_path / "data", "--generate", *sizes)
-    settings = ["model.hidden_size=32", "model.layers=1", "optim.lr=1e-2", "train.max_steps=3500"]
+    settings = ["model.hidden_size=32", "model.layers=2", "optim.lr=6e-3", "train.max_steps=3500"]
 
     train("sudoku_512", data, tmp_path / "run", *SCALED_DOWN, *LONGER, *settings, ranks=1)
 
