@@ -77,7 +77,7 @@ def builder(bench: Bench) -> Iterator[Row]:
 def early_stop(bench: Bench) -> Iterator[Row]:
     folder = bench.scratch / "easy"
     run(
-        *CMM, "shards", "--generate", "--clues=32", "--count=1", "--test-count=256", "--out", folder
+        *CMM, "shards", "--generate", "--clues=32", "--count=1", "--test-count=128", "--out", folder
     )
     recursion, blocks = prepare(load_network("sudoku-grid")), list(read_split(folder, "test"))
     score = partial(evaluate, recursion, blocks)

@@ -6,6 +6,8 @@ Under Slurm: sbatch [Slurm's flags] slurm/cmm.sbatch check [--dir FOLDER]
 import argparse
 from pathlib import Path
 
+from cmm_dist.cli.options import add_ranks
+
 EXAMPLE = "cmm check --ranks 2 --dir runs"
 
 
@@ -17,12 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where run folders will be (default: the current folder)",
     )
-    parser.add_argument(
-        "--ranks",
-        type=int,
-        metavar="N",
-        help="processes on this machine (default: one a GPU, or 1)",
-    )
+    add_ranks(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -8,3 +8,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         "--config", required=True, metavar="FILE|PRESET", help="a YAML file, or a preset's name"
     )
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as optim.lr=1e-4")
+
+
+def add_ranks(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="processes on this machine (default: one a GPU, or 1)",
+    )

@@ -5,19 +5,14 @@ Settings come from the defaults, then the preset or YAML file, then key=value.
 
 import argparse
 
-from cmm_dist.cli.options import add_settings
+from cmm_dist.cli.options import add_ranks, add_settings
 
 EXAMPLE = "cmm train --config sudoku_128 --ranks 2 data.path=data/sudoku run.dir=runs/first"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
-    parser.add_argument(
-        "--ranks",
-        type=int,
-        metavar="N",
-        help="processes on this machine (default: one a GPU, or 1)",
-    )
+    add_ranks(parser)
 
 
 def run(args: argparse.Namespace) -> int:
