@@ -152,6 +152,7 @@ class BalanceConfig(Section):
 
 class LossConfig(Section):
     lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
+    lm_knee: PositiveAmount | None = None
     weights: Weights = Weights()
     aux_scale: Amount = 0.004
     repulsion_group: Annotated[int, Field(ge=2)] | None = None

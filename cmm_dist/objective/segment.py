@@ -65,8 +65,9 @@ class SegmentObjective:
             peers = self.gather(carry.z_h) if self.layout.gathers else state.z_h
             return self._repulsion(state.z_h, peers, slots)
 
+        loss = self.config.loss
         by_slot: dict[Term, Callable[[], Tensor]] = {
-            "lm": lambda: terms.language_model(logits, carry.labels, self.config.loss.lm),
+            "lm": lambda: terms.language_model(logits, carry.labels, loss.lm, loss.lm_knee),
             "bce": bce,
             "equil_x": lambda: terms.equilibrium(recursion.high, at_input),
             "equil_z": lambda: terms.equilibrium(recursion.high, state),
@@ -76,7 +77,7 @@ class SegmentObjective:
         by_pair = {"rep_x": rep_x, "rep_z": rep_z}
         losses = {
             term: by_pair[term]() if term in by_pair else by_slot[term]().sum() / self.layout.total
-            for term in self.config.loss.active
+            for term in loss.active
         }
         return Outcome(carry, losses, solved)
 

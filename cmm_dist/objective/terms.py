@@ -13,9 +13,13 @@ from cmm_dist.objective.stablemax import cross_entropy
 Map = Callable[[Tensor], Tensor]
 
 
-def language_model(logits: Tensor, labels: Tensor, kind: str) -> Tensor:
-    """The mean over cells of the cross-entropy."""
-    return cross_entropy(logits, labels, kind).mean(1)
+def language_model(logits: Tensor, labels: Tensor, kind: str, knee: float | None = None) -> Tensor:
+    """L, the mean over cells of the cross-entropy, or k log(1 + L / k) with a knee k.
+
+    Past the knee a puzzle counts less the further it is from solved, which makes a guess cheaper.
+    """
+    loss = cross_entropy(logits, labels, kind).mean(1)
+    return loss if knee is None else knee * (loss / knee).log1p()
 
 
 def halting(logits: Tensor, solved: Tensor, continue_target: Tensor | None = None) -> Tensor:

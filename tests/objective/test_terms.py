@@ -42,6 +42,15 @@ def test_lm_is_the_mean_cross_entropy_of_the_papers_scores(kind):
     assert loss.tolist() == pytest.approx([sum(expected) / 2], rel=1e-6)
 
 
+def test_a_knee_bends_each_puzzles_mean_and_not_each_cell():
+    # The label's probabilities are 1/2 and 1/8 in the first puzzle, and 1/2 twice in the second.
+    logits = torch.tensor([[[1.0, 1.0], [1.0, 7.0]], [[1.0, 1.0], [1.0, 1.0]]]).log()
+
+    loss = terms.language_model(logits, torch.zeros(2, 2, dtype=torch.int64), "softmax", knee=0.5)
+
+    assert loss.tolist() == pytest.approx([0.5 * math.log(1 + math.log(n)) for n in (16, 4)])
+
+
 @pytest.mark.parametrize("kind", PAPER)
 def test_the_gradient_is_right_at_zero_and_at_one(kind):
     logits = torch.tensor([[0.0, 1.0, -1.0, 0.0]], dtype=torch.float64, requires_grad=True)
