@@ -1,6 +1,6 @@
 """Score a model on labelled puzzles."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -128,6 +128,23 @@ def _figures(protocol: Protocol, fixed: dict[str, int]) -> dict[str, _Figure]:
     }
 
 
+def _accepted_within(
+    found: Counter[tuple[int, int]], puzzles: int, protocol: Protocol
+) -> dict[str, dict[int, float]]:
+    """The checker's share at smaller budgets. `found` counts its picks by (run, segments)."""
+
+    def doublings(limit: int) -> list[int]:
+        return [2**power for power in range((int(limit) - 1).bit_length())] + [int(limit)]
+
+    def share(runs: int, segments: int) -> float:
+        return sum(n for (r, s), n in found.items() if r < runs and s <= segments) / max(puzzles, 1)
+
+    return {
+        "segments": {count: share(1, count) for count in doublings(protocol.segments)},
+        "restarts": {runs: share(runs, protocol.segments) for runs in doublings(protocol.restarts)},
+    }
+
+
 def evaluate(
     recursion: Recursion,
     blocks: Iterable[Puzzles],
@@ -153,10 +170,13 @@ def evaluate(
 
     goal = Goal(halting_pick=True, fixed=tuple(fixed.values()))
     attempts: list[Attempt] = []
+    found: Counter[tuple[int, int]] = Counter()
     done = computed = 0
     for done, attempt in enumerate(search(recursion, questions(), protocol, goal, batch_size), 1):
         attempts.append(attempt)
         computed += attempt.segments
+        if pick := attempt.accepted:
+            found[pick.run, pick.segments] += 1
         on_progress(done)
         if len(attempts) == len(unscored[0]):
             block = unscored.popleft()
@@ -169,5 +189,6 @@ def evaluate(
         "headline": headline,
         **scores[headline],
         "computed_segments": computed / max(done, 1),
+        "accepted_within": _accepted_within(found, done, protocol),
         "scores": scores,
     }

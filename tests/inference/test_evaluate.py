@@ -51,6 +51,14 @@ def test_the_default_runs_16_segments_and_early_stop_only_what_is_needed():
         assert report["mean_segments"] == report["computed_segments"] == segments / 5
 
 
+def test_one_evaluation_gives_the_checkers_share_at_smaller_budgets():
+    report = evaluate(Scripted(PUZZLES, five_fates), [PUZZLES], Protocol(20, 3, 0.1))
+    assert report["accepted_within"] == {
+        "segments": {1: 0, 2: 0.2, 4: 0.4, 8: 0.6, 16: 0.6, 20: 0.8},
+        "restarts": {1: 0.8, 2: 1, 3: 1},
+    }
+
+
 def test_labels_never_pick():
     mislabelled = replace(PUZZLES, labels=PUZZLES.inputs)  # which is the model's wrong answer
     report = evaluate(Scripted(PUZZLES, solved_at([3] * 5)), [mislabelled], Protocol(4, 2, 0.1))
