@@ -21,4 +21,5 @@ variants:
   + noise: {model.noise.sigma: 0.01}
   + StableMax3: {loss.lm: stablemax3}
   + AlgGradNorm: {loss.balance.enabled: true, train.max_steps: 171}
+  + LM priority 10: {loss.balance.priority.lm: 10}
 score: {limit: 500, dynamics: 32}
