@@ -25,6 +25,7 @@ TINY = [
     "train.max_steps=6",
     "optim.warmup_steps=2",
     "optim.lr=1e-3",
+    "optim.schedule=constant",  # tests stop a run with max_steps, which would bend a cosine
     "optim.eps=1e-8",
     "engine.precision=fp32",
     "run.log_every=1",

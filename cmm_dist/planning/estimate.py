@@ -87,7 +87,7 @@ class Estimator:
         passes, ring = segments * layout.micro_batches, (ranks - 1) / ranks
         reductions = passes if stage >= 2 else 1
         gradients = reductions * ring * weights * (1 if stage == 3 else 2)
-        gatherings = [0, 1, 1, 2][stage]  # ZeRO 3 gathers for the step's first pass and the EMA
+        gatherings = [0, 1, 1, passes + 1][stage]  # ZeRO 3 gathers for each pass and the EMA
         gathered = {"rep_z": state, "rep_x": self.task.seq_len}
         rows = [size for term, size in gathered.items() if term in config.loss.active]
         rows *= layout.gathers * segments

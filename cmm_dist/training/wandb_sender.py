@@ -107,7 +107,8 @@ def _send(folder: Path, messages: Iterator[dict[str, Any]]) -> None:
     write_atomically(state_file, json.dumps(state))
     run = _open(folder, first["settings"], state["id"])
     # A step that is replayed after a kill has its old figures, and wandb takes each step once.
-    last = state["step"] if run.offline else run.starting_step - 1
+    # In wandb 0.32, `run.step` does not know of a resume until something has been logged.
+    last = state["step"] if run.offline else run.summary.get("_step", 0)
     exit_code = 1
     for message in messages:
         exit_code = message.get("exit_code", exit_code)
