@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -144,6 +145,15 @@ def ranks(bench: Bench) -> Iterator[Row]:
     with (
         bench.ours("trm_sudoku", *_D128) as one,
         bench.ours("trm_sudoku", *_D128, ranks=2) as two,
+        ThreadPoolExecutor() as pool,
     ):
-        seconds = bench.turns({"one": one, "two": two}, 4)
+        rivals = {"one": partial(one.step_seconds, 4), "two": partial(two.step_seconds, 4)}
+        if bench.device.type == "cpu":  # cores share caches and memory, which bounds the ratio
+            with bench.ours("trm_sudoku", *_D128) as other:
+                pair = partial(pool.map, Worker.step_seconds, (one, other), (4, 4))
+                seconds = take_turns({**rivals, "apart": lambda: max(pair())}, bench.rounds)
+            name = "Two runs that never communicate against one"
+            yield ratio(name, seconds["one"], seconds["apart"], times=2)
+        else:
+            seconds = take_turns(rivals, bench.rounds)
     yield ratio("Two ranks against one, TRM step, D=128", seconds["one"], seconds["two"], times=2)
