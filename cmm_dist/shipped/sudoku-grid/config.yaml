@@ -3,7 +3,7 @@ task: sudoku
 size: 9
 model:
   hidden_size: 32
-  h_cycles: 4
+  h_cycles: 8
   l_cycles: 1
   layers: 1
   h_layers: 0
@@ -25,8 +25,8 @@ model:
 solve:
   segments: 64
   restarts: 8
-  noise: 0.1
+  noise: 0.05
 notes:
-  step: 24000
+  step: 48000
   source: file:train.csv
-checksum: 1eef1f28b27f7767afc7ee807ff0b2113926be2fde7cb1b0cdee0933040432a4
+checksum: 0a6c28f377d99949fd59f4a5db37460e48811787497aa0592643f92a4e4c2c10
