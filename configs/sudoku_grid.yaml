@@ -1,4 +1,4 @@
-# The grid mixer on Sudoku-Extreme: 8 thousand parameters, about an hour on one CPU core.
+# The grid mixer on Sudoku-Extreme: 8 thousand parameters, about 40 minutes on one CPU core.
 # It is not the paper's model: it is given the board's rows, columns and boxes.
 data: {path: data/sudoku_revealed}  # cmm shards --augment 200 --reveal 8 --out data/sudoku_revealed
 run: {dir: runs/sudoku_grid, log_every: 100, eval_every: 4000, checkpoint_every: 2000}
