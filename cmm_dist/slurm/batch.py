@@ -81,6 +81,7 @@ def _train(command: list[str], config_name: str, overrides: list[str], relay: St
     relay.relay_to(attempt.stop_file)
     status = _run_on_every_node(command, {STOP_FILE: str(attempt.stop_file)})
     outcome = attempt.what_next(status, controller.job_state())
+    relay.relay_to(None)  # a requeue sends us SIGTERM, which would bring the stop file back
     attempt.close(outcome)
     again = "Submit the same command again to resume"
     match outcome:

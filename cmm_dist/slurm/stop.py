@@ -14,8 +14,8 @@ class StopRelay:
         for number in STOP_SIGNALS:
             signal.signal(number, self._on_signal)
 
-    def relay_to(self, file: Path) -> None:
-        """A signal that came earlier is passed on now."""
+    def relay_to(self, file: Path | None) -> None:
+        """A signal that came earlier is passed on now. None ends the relay."""
         self._file = file
         if self._received:
             self._on_signal()

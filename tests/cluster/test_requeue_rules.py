@@ -1,5 +1,7 @@
 """When a job goes on and when it ends, without a cluster."""
 
+import signal
+
 import pytest
 
 from cmm_dist.errors import CmmError, UserError
@@ -7,6 +9,7 @@ from cmm_dist.run_folder import RunFolder
 from cmm_dist.slurm.attempt import Attempt, Next
 from cmm_dist.slurm.batch import command_from
 from cmm_dist.slurm.controller import JobState
+from cmm_dist.slurm.stop import StopRelay
 
 RUNNING = JobState(requeued=False, evicted=False, running=True)
 CANCELLED = JobState(requeued=False, evicted=False, running=False)
@@ -97,3 +100,17 @@ def test_an_array_task_takes_its_own_line_and_a_missing_one_is_refused(tmp_path,
         monkeypatch.setenv("SLURM_ARRAY_TASK_ID", task)
         with pytest.raises(UserError, match=cause):
             command_from([])
+
+
+def test_a_signal_after_the_relay_has_ended_leaves_no_stop_file(tmp_path, monkeypatch):
+    handlers, file = {}, tmp_path / "stop"
+    monkeypatch.setattr(signal, "signal", handlers.__setitem__)
+    relay = StopRelay()
+    relay.relay_to(file)
+    handlers[signal.SIGUSR1]()
+    file.unlink()  # raises unless the first signal was relayed
+
+    relay.relay_to(None)
+    handlers[signal.SIGTERM]()
+
+    assert not file.exists()
