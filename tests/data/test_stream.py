@@ -1,4 +1,5 @@
 import itertools
+import os
 import shutil
 import threading
 from collections import Counter
@@ -80,16 +81,17 @@ def test_a_split_is_read_in_order_up_to_a_limit(folder):
 
 
 def flip(path):
-    content = bytearray(path.read_bytes())
-    content[700] ^= 3
-    path.write_bytes(content)
+    """In place: a stream that is already prefetching must never see the file at another length."""
+    with path.open("r+b") as file:
+        file.seek(700)
+        file.write(bytes([path.read_bytes()[700] ^ 3]))
 
 
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
         (lambda path: path.unlink(), "is missing"),
-        (lambda path: path.write_bytes(path.read_bytes()[:4096]), "is cut short"),
+        (lambda path: os.truncate(path, 4096), "is cut short"),
         (flip, "was altered"),
     ],
     ids=["missing", "cut short", "altered"],
