@@ -8,17 +8,17 @@ mixing channels one from the right, and nothing is transposed.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cmm_dist.config import ModelConfig
+from cmm_dist.model.activations import ACTIVATIONS
 from cmm_dist.shapes import swiglu_width
 
 Weights = Mapping[str, Tensor]
-ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"silu": F.silu, "tanh": torch.tanh}
 
 _STD_WITHIN_TWO_SIGMA = 0.87962566
 

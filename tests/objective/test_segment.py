@@ -105,3 +105,19 @@ def test_compiled_and_checkpointed_blocks_give_the_eager_losses_and_gradients(mi
         found.append((outcome.losses, rows, gradient))
 
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("activation", ["silu", pytest.param("tanh", marks=pytest.mark.slow)])
+def test_compiled_bf16_is_as_near_to_float32_as_eager_bf16_is(activation):
+    found = []
+    for execution in (
+        Execution(),
+        Execution(torch.bfloat16),
+        Execution(torch.bfloat16, compile=True, checkpoint=True),
+    ):
+        outcome, recursion, _ = run_segment(f"model.activation={activation}", execution=execution)
+        _, total = differentiate_apart(outcome.losses, recursion.parameters, "low.1.channel_out")
+        found.append(gradient_of(outcome._replace(losses={"lm": total}), recursion))
+    eager, compiled = ((gradient - found[0]).norm() / found[0].norm() for gradient in found[1:])
+
+    assert compiled < 1.5 * eager < 0.2

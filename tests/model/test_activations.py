@@ -1,0 +1,40 @@
+"""The short activations of compiled bf16 code on a CPU, against torch's in float64."""
+
+import pytest
+import torch
+from torch.nn import functional as F
+
+from cmm_dist.model import activations
+from cmm_dist.model.activations import ACTIVATIONS
+
+EXACT = {"silu": F.silu, "tanh": torch.tanh}
+EVERY_BF16 = torch.arange(2**16).to(torch.int16).view(torch.bfloat16)
+FINITE = EVERY_BF16[EVERY_BF16.isfinite()]
+
+
+def value_and_slope(function, x):
+    x = x.clone().requires_grad_()
+    y = function(x)
+    return y.detach(), torch.autograd.grad(y, x, torch.ones_like(y))[0]
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_compiled_it_is_right_to_the_rounding_of_bf16_at_every_input(name):
+    compiled = torch.compile(ACTIVATIONS[name], dynamic=False, fullgraph=True)
+    short = value_and_slope(compiled, FINITE)
+
+    for got, exact in zip(short, value_and_slope(EXACT[name], FINITE.double()), strict=True):
+        torch.testing.assert_close(got.double(), exact, rtol=2**-8, atol=5e-5)
+    assert not torch.equal(short[0], EXACT[name](FINITE))  # the short one did run
+    assert value_and_slope(compiled, torch.full_like(FINITE, torch.nan))[0].isnan().all()
+
+
+@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize(
+    ("dtype", "compiling"), [(torch.bfloat16, False), (torch.float16, True), (torch.float32, True)]
+)
+def test_everywhere_else_it_is_torch_s_own(monkeypatch, name, dtype, compiling):
+    monkeypatch.setattr(activations.torch.compiler, "is_compiling", lambda: compiling)
+    x = torch.linspace(-20, 20, 4001).to(dtype)
+
+    assert torch.equal(ACTIVATIONS[name](x), EXACT[name](x))
