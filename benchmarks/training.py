@@ -71,8 +71,8 @@ class Bench:
         return 2 * side**3 / min(seconds)
 
     def turns(self, workers: dict[str, Worker], steps: int) -> dict[str, list[float]]:
-        rivals = {name: partial(worker.step_seconds, steps) for name, worker in workers.items()}
-        return take_turns({**rivals, "peak": self.matmul_peak}, self.rounds)
+        rivals = {name: partial(worker.step_seconds, 1) for name, worker in workers.items()}
+        return take_turns({**rivals, "peak": self.matmul_peak}, self.rounds, steps)
 
 
 def _trm(bench: Bench, name: str, preset: str, width: int, small: bool) -> Iterator[Row]:
@@ -85,7 +85,7 @@ def _trm(bench: Bench, name: str, preset: str, width: int, small: bool) -> Itera
             command = [*bench.rival, preset, str(width), str(SLOTS)]
             cache = bench.empty_cache() if small else None
             workers["rival"] = stack.enter_context(Worker(command, environment=cache))
-        seconds = bench.turns(workers, 3 if small else 1)
+        seconds = bench.turns(workers, 8 if small else 2)
     ours, flops = seconds["ours"], bench.step_flops(preset, size)
     yield Row(name, "sample-segments/s", [SLOTS / step for step in ours])
     shares = [100 * flops / step / peak for step, peak in zip(ours, seconds["peak"], strict=True)]
@@ -122,7 +122,7 @@ def cmm(bench: Bench) -> Iterator[Row]:
         bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT) as one,
         bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT, "loss.weights.equil_x=1") as both,
     ):
-        seconds = bench.turns({"trm": trm, "one": one, "both": both}, 3)
+        seconds = bench.turns({"trm": trm, "one": one, "both": both}, 6)
     name = "CMM step (noise, repulsion, {}) against our TRM step"
     yield ratio(name.format("equil_z"), seconds["trm"], seconds["one"])
     yield ratio(name.format("equil_z, equil_x"), seconds["trm"], seconds["both"])
@@ -147,13 +147,13 @@ def ranks(bench: Bench) -> Iterator[Row]:
         bench.ours("trm_sudoku", *_D128, ranks=2) as two,
         ThreadPoolExecutor() as pool,
     ):
-        rivals = {"one": partial(one.step_seconds, 4), "two": partial(two.step_seconds, 4)}
+        rivals = {"one": partial(one.step_seconds, 2), "two": partial(two.step_seconds, 2)}
         if bench.device.type == "cpu":  # cores share caches and memory, which bounds the ratio
             with bench.ours("trm_sudoku", *_D128) as other:
-                pair = partial(pool.map, Worker.step_seconds, (one, other), (4, 4))
-                seconds = take_turns({**rivals, "apart": lambda: max(pair())}, bench.rounds)
+                pair = partial(pool.map, Worker.step_seconds, (one, other), (2, 2))
+                seconds = take_turns({**rivals, "apart": lambda: max(pair())}, bench.rounds, 4)
             name = "Two runs that never communicate against one"
             yield ratio(name, seconds["one"], seconds["apart"], times=2)
         else:
-            seconds = take_turns(rivals, bench.rounds)
+            seconds = take_turns(rivals, bench.rounds, 4)
     yield ratio("Two ranks against one, TRM step, D=128", seconds["one"], seconds["two"], times=2)

@@ -31,11 +31,14 @@ def ratio(work: str, above: Sequence[float], below: Sequence[float], times: floa
     return Row(work, "x", [times * a / b for a, b in zip(above, below, strict=True)])
 
 
-def take_turns(rivals: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
-    samples: dict[str, list[float]] = {name: [] for name in rivals}
-    for number in range(rounds):
+def take_turns(
+    rivals: Mapping[str, Callable[[], float]], rounds: int, turns: int = 1
+) -> dict[str, list[float]]:
+    """Each round's mean over its turns. Short turns leave the machine no time to change pace."""
+    samples: dict[str, list[float]] = {name: [0.0] * rounds for name in rivals}
+    for number in range(rounds * turns):
         for name in list(rivals)[:: -1 if number % 2 else 1]:
-            samples[name].append(rivals[name]())
+            samples[name][number // turns] += rivals[name]() / turns
     return samples
 
 
