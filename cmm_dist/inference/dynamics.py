@@ -1,5 +1,6 @@
 """Does the state settle on a stable fixed point? Measured in float32, without noise."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import cast
@@ -24,6 +25,13 @@ _KRYLOV_STEPS = 10
 
 def _unit(rows: Tensor) -> Tensor:
     return F.normalize(rows, eps=1e-30)
+
+
+def _dual(primal: Tensor, tangent: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        # The first call makes torch use its own deprecated function, which no user can mend.
+        warnings.filterwarnings("ignore", r"`torch\.jit\.script`")
+        return forward_ad.make_dual(primal, tangent)
 
 
 def largest_singular_value(
@@ -53,7 +61,7 @@ def largest_singular_value(
     # Fused attention kernels have no forward-mode derivative.
     with torch.no_grad(), forward_ad.dual_level(), sdpa_kernel(SDPBackend.MATH):
         for _ in range(_KRYLOV_STEPS):
-            dual = forward_ad.make_dual(at.detach(), _unit(direction))
+            dual = _dual(at.detach(), _unit(direction))
             pushed = cast(Tensor, forward_ad.unpack_dual(step(dual)).tangent)
             # Once the Krylov space is exhausted, the random part supplies a new direction.
             u = _unit(pushed) + 1e-4 * random_direction()
