@@ -1,6 +1,8 @@
 """The model in the wheel, on generated puzzles that it has never seen."""
 
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ from cmm_dist.data.shards import read_split
 from cmm_dist.inference.card import SHIPPED
 from cmm_dist.inference.store import export_model
 from cmm_dist.model.network import Network
+
+PLOT = Path(__file__).resolve().parents[1] / "scripts" / "plot_accuracy.py"
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +55,18 @@ def test_cmm_solve_needs_no_model_argument(puzzles, capsys):
 
 def test_the_shipped_model_is_under_a_megabyte():
     assert 0 < sum(path.stat().st_size for path in (SHIPPED / "sudoku-grid").iterdir()) < 1e6
+
+
+def test_the_plot_draws_what_cmm_eval_measured(puzzles, tmp_path, capsys):
+    file = tmp_path / "puzzles.txt"
+    file.write_text("\n".join(map(puzzles.task.to_text, puzzles.inputs[:4])))
+    capsys.readouterr()
+    assert main(["eval", "sudoku-grid", str(file), "--segments=4", "--restarts=2", "--json"]) == 0
+    score = json.loads(capsys.readouterr().out)
+
+    figure = runpy.run_path(str(PLOT))["draw"](score)
+
+    drawn = [list(panel.lines[0].get_ydata()) for panel in figure.axes]
+    within = score["accepted_within"]
+    assert drawn == [[100 * s for s in within[key].values()] for key in ("segments", "restarts")]
+    assert drawn[0][-1] == drawn[1][0] > 0  # one whole run, on either panel

@@ -1,5 +1,7 @@
 """The terms as the trainer assembles them, on a real network."""
 
+import math
+
 import pytest
 import torch
 
@@ -121,3 +123,12 @@ def test_compiled_bf16_is_as_near_to_float32_as_eager_bf16_is(activation):
     eager, compiled = ((gradient - found[0]).norm() / found[0].norm() for gradient in found[1:])
 
     assert compiled < 1.5 * eager < 0.2
+
+
+def test_the_knee_reaches_the_loss():
+    plain, bent = (
+        run_segment(*settings)[0].losses["lm"].item() for settings in ([], ["loss.lm_knee=0.05"])
+    )
+
+    # The four puzzles' losses are close, so the knee of their mean is near the mean of their knees.
+    assert bent == pytest.approx(0.05 * math.log1p(plain / 0.05), rel=0.02)

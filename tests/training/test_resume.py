@@ -4,12 +4,14 @@ import json
 import random
 import shutil
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 
 from cmm_dist.cli import main
 from cmm_dist.run_folder import RunFolder
+from cmm_dist.training.trainer import Trainer
 from tests import runs
 from tests.ranks import wait_until
 
@@ -58,6 +60,19 @@ def test_a_resumed_run_is_the_unbroken_run_bit_for_bit(tiny_shards, tmp_path, se
     runs.assert_identical(tmp_path / "parts", tmp_path / "whole")
 
 
+def never_finish(last_step, rank):
+    """However late the kill comes on a busy machine, it finds the job alive."""
+    runs.halt_at_random(rank)
+    real = Trainer.step
+
+    def step(trainer, *arguments):
+        while trainer.progress.step == last_step - 1:
+            time.sleep(1)
+        return real(trainer, *arguments)
+
+    Trainer.step = step
+
+
 @pytest.mark.parametrize("kills", [4, pytest.param(20, marks=pytest.mark.slow)])
 def test_sigkill_at_random_moments_changes_no_bit(tiny_shards, tmp_path, kills):
     settings = [f"train.max_steps={6 * kills}", "run.checkpoint_every=2", "run.eval_every=3"]
@@ -68,7 +83,7 @@ def test_sigkill_at_random_moments_changes_no_bit(tiny_shards, tmp_path, kills):
     run, chance = RunFolder(tmp_path / "killed"), random.Random(kills)
 
     for kill in range(kills):
-        job = runs.start(tiny_shards, run.path, *settings, prepare=runs.halt_at_random)
+        job = runs.start(tiny_shards, run.path, *settings, prepare=partial(never_finish, 6 * kills))
         # A random share of a step after a given step is logged, which is when it is saved.
         step = 5 * kill + chance.randint(1, 4)
         wait_until(lambda: len(run.metrics()) >= step or not job.alive)  # noqa: B023
