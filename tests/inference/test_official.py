@@ -10,7 +10,7 @@ from cmm_dist.cli import main
 from cmm_dist.errors import UserError
 from cmm_dist.inference.official import import_checkpoint, official_name
 from cmm_dist.inference.store import load_network
-from cmm_dist.model.recursion import Recursion
+from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.stablemax import cross_entropy
 from tests.inference import reference_model
 
@@ -81,6 +81,26 @@ def test_logits_losses_and_gradients_are_the_official_codes(shared, tmp_path, na
     }
     wanted = {key: norm.item() for key, norm in expected.items() if "grad_norm" in key}
     assert norms == pytest.approx(wanted, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["trm_mlp", "trm_attention", "hrm"])
+def test_compiled_logits_are_the_official_codes_up_to_its_own_rounding(shared, tmp_path, name):
+    """Compiled code sums in another order, and trm_mlp magnifies rounding tenfold a segment."""
+    expected = safetensors.torch.load_file(shared / "reference" / name / "expected.safetensors")
+    import_checkpoint(shared / "reference" / name / "step_0", tmp_path / "out")
+
+    def errors(execution):
+        recursion = Recursion(load_network(tmp_path / "out"), execution)
+        x = recursion.embed(expected["inputs"].long())
+        state = recursion.initial(x)
+        for segment in (1, 2, 3):
+            state = recursion.segment(state.detach(), x)
+            yield (recursion.read(state.z_h)[0] - expected[f"segment{segment}.logits"]).abs().max()
+
+    pairs = zip(errors(Execution(compile=True)), errors(Execution(torch.float64)), strict=True)
+    for compiled, rounding in pairs:
+        assert compiled < max(1e-4, 2 * rounding) < 1e-2
 
 
 SHAPES = {

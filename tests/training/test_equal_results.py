@@ -89,6 +89,17 @@ def test_every_way_to_run_gives_the_result_of_one_rank(
     assert runs.metrics(tmp_path)[-1]["eval/puzzles"] == 11
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["noise", "grid"])
+def test_two_compiled_ranks_give_the_result_of_one_eager_rank(
+    tiny_shards, reference, tmp_path, method
+):
+    result = train(tiny_shards, tmp_path, *METHODS[method], "engine.compile=true")
+
+    assert ", compiled (as asked)" in result.output
+    runs.assert_close(tmp_path, reference(method))
+
+
 def average_local_norms(rank):
     def norms(tally):
         return tally._world.sum(tally._gradients.double().norm(dim=1))

@@ -44,6 +44,7 @@ def copy(finished, tmp_path):
         ["engine.zero_stage=2", "loss.weights.rh_unstable=10", "loss.balance.reset_every=2"],
         ["model.mixer=grid", "model.gradient=all_cycles"],
         ["engine.zero_stage=3", "train.freeze_embedding_after=1"],
+        pytest.param(["engine.compile=true", "engine.precision=bf16"], marks=pytest.mark.slow),
     ],
 )
 def test_a_resumed_run_is_the_unbroken_run_bit_for_bit(tiny_shards, tmp_path, settings):
