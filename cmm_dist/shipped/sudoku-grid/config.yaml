@@ -27,6 +27,6 @@ solve:
   restarts: 8
   noise: 0.05
 notes:
-  step: 48000
+  step: 32000
   source: file:train.csv
-checksum: 0a6c28f377d99949fd59f4a5db37460e48811787497aa0592643f92a4e4c2c10
+checksum: 9c6e2fc1b17e00da68a766ce86bf9a7ae4d6c41dcd24d4978108f28b28b24d48
