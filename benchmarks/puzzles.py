@@ -9,19 +9,19 @@ from functools import partial
 
 from benchmarks.training import Bench
 from benchmarks.turns import Row, ratio, take_turns
-from cmm_dist.config import ModelConfig
-from cmm_dist.data.shards import read_split
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.inference.evaluate import evaluate
 from cmm_dist.inference.runtime import prepare
-from cmm_dist.inference.store import export_model, load_network
 from cmm_dist.model.network import Network
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.storage.model_folder import export_model, load_network
 from cmm_dist.tasks import get_task
 
 CMM = [sys.executable, "-m", "cmm_dist"]
 _READ_ALL = """
 import sys
 from pathlib import Path
-from cmm_dist.data.stream import BatchStream
+from cmm_dist.data.shards.stream import BatchStream
 with BatchStream(Path(sys.argv[1]), 1000, 0) as stream:
     for _ in range(int(sys.argv[2])):
         next(stream)

@@ -1,13 +1,18 @@
 """Train and use the Contraction Mapping Model."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from cmm_dist.moved import OldPaths
 
 if TYPE_CHECKING:
     from cmm_dist.inference.api import Model
 
 __version__ = "0.1.0"
 __all__ = ["__version__", "load"]
+
+sys.meta_path.insert(0, OldPaths())
 
 
 def load(model: str | Path, *, device: str | None = None, precision: str = "auto") -> "Model":

@@ -35,9 +35,9 @@ find_python() {
 }
 
 python=${CMM_PYTHON:-$(find_python)}
-if ! "$python" -c 'import cmm_dist.slurm, pydantic' 2>/dev/null; then
+if ! "$python" -c 'import cmm_dist.cluster, pydantic' 2>/dev/null; then
     echo "error: $python on $HOSTNAME cannot import cmm-dist. Run \`make setup\` and submit from" \
         "the checkout, activate its environment, or set CMM_PYTHON to that environment's python" >&2
     exit 2
 fi
-exec "$python" -m cmm_dist.slurm.batch "$@"
+exec "$python" -m cmm_dist.cli.batch "$@"

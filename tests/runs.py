@@ -9,7 +9,7 @@ import torch
 from safetensors.numpy import load_file
 
 from cmm_dist.model.network import Network
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from tests.ranks import Job
 
 TINY = [

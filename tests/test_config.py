@@ -1,8 +1,8 @@
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.config_loader import dump_config, load_config, presets
 from cmm_dist.errors import UserError
+from cmm_dist.settings.loader import dump_config, load_config, presets
 
 CLEAN = "base: sudoku_128\n# réglages\noptim:\n  lr: 1e-4\nrun: {dir: no, seed: 010}\n"
 

@@ -1,7 +1,7 @@
 import pytest
 
-from cmm_dist.config_loader import load_config
-from cmm_dist.schedule import Schedule
+from cmm_dist.settings.loader import load_config
+from cmm_dist.settings.schedule import Schedule
 
 
 def schedule(preset, *overrides):

@@ -10,10 +10,10 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
-from cmm_dist.data.shards import read_split
-from cmm_dist.inference.card import SHIPPED
-from cmm_dist.inference.store import export_model
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.model.network import Network
+from cmm_dist.storage.card import SHIPPED
+from cmm_dist.storage.model_folder import export_model
 
 PLOT = Path(__file__).resolve().parents[1] / "scripts" / "plot_accuracy.py"
 

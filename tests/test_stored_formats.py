@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import cmm_dist
-from cmm_dist.data.manifest import verify_shards
-from cmm_dist.data.shards import read_split
+from cmm_dist.data.shards.manifest import verify_shards
+from cmm_dist.data.shards.tars import read_split
 from tests import runs
 from tests.ranks import Job
 

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
             raise UserError(f"--dir {args.dir} is not a folder; make it, or name another")
         if not is_rank() and ranks > 1:
             return spawn(["-m", "cmm_dist", "check", "--dir", str(folder)], ranks)
-        from cmm_dist.training.check import check_cluster
+        from cmm_dist.cluster.check import check_cluster
 
         check_cluster(folder)
         return 0

@@ -41,17 +41,17 @@ def run(args: argparse.Namespace) -> None:
     from pathlib import Path
 
     from cmm_dist.data.puzzles import Puzzles
-    from cmm_dist.data.sources import open_puzzles, splits_in
+    from cmm_dist.data.readers.sources import open_puzzles, splits_in
     from cmm_dist.errors import UserError
     from cmm_dist.inference import runtime
-    from cmm_dist.inference.card import Advice
     from cmm_dist.inference.dynamics import measure_dynamics
     from cmm_dist.inference.evaluate import evaluate, expected_segments
     from cmm_dist.inference.protocol import choose_protocol
     from cmm_dist.inference.solve import require_task
-    from cmm_dist.inference.store import load_with_card
     from cmm_dist.inference.tables import report_lines
     from cmm_dist.model.hardware import tune_cpu
+    from cmm_dist.storage.card import Advice
+    from cmm_dist.storage.model_folder import load_with_card
 
     network, card = load_with_card(args.model)
     # A model's advice never changes the default protocol; it only says how noisy restarts are.

@@ -25,8 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.inference.official import import_checkpoint
-    from cmm_dist.inference.store import load_with_card
+    from cmm_dist.storage.model_folder import load_with_card
+    from cmm_dist.storage.official import import_checkpoint
 
     import_checkpoint(args.checkpoint, args.out, args.task, args.size)
     network, card = load_with_card(args.out)

@@ -30,8 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from cmm_dist.data.describe import describe
-    from cmm_dist.data.manifest import SPLITS, is_shard_folder
-    from cmm_dist.data.sources import open_puzzles, splits_in
+    from cmm_dist.data.readers.sources import open_puzzles, splits_in
+    from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder
 
     path = Path(args.path)
     if args.puzzles:
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
 
     summary = None
     if args.path != "-" and not is_shard_folder(path) and not _is_puzzle_file(path):
-        from cmm_dist.inference.describe import describe_model
+        from cmm_dist.storage.describe import describe_model
 
         summary = describe_model(args.path)
     if summary is None:

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.config_loader import load_config
+    from cmm_dist.settings.loader import load_config
 
     if not (args.ranks >= 1 and args.gigabits > 0 and args.latency_us >= 0):
         raise UserError("--ranks and --gigabits must be positive, and --latency-us not negative")

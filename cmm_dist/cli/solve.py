@@ -40,9 +40,9 @@ def run(args: argparse.Namespace) -> None:
     from cmm_dist.inference.evaluate import expected_segments
     from cmm_dist.inference.protocol import choose_protocol
     from cmm_dist.inference.solve import solve
-    from cmm_dist.inference.store import load_with_card
     from cmm_dist.log import log
     from cmm_dist.model.hardware import tune_cpu
+    from cmm_dist.storage.model_folder import load_with_card
 
     if args.picture:
         from cmm_dist.inference import picture

@@ -16,8 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cmm_dist.config_loader import load_config
     from cmm_dist.engine.launcher import is_rank, ranks_to_start, spawn
+    from cmm_dist.settings.loader import load_config
     from cmm_dist.training.entry import as_rank, preflight, run_rank
 
     def start() -> int:

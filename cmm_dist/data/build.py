@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from cmm_dist.data import selection
-from cmm_dist.data.augment import augmented
-from cmm_dist.data.leaks import KeySet, Questions, count_leaks, warn_of_leaks
-from cmm_dist.data.manifest import MANIFEST, SPLITS, Manifest
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import Spool, row_type, to_puzzles
-from cmm_dist.data.shards import write_split
-from cmm_dist.data.sources import PuzzleSource, open_puzzles, splits_in
-from cmm_dist.data.staging import staged
+from cmm_dist.data.shards.augment import augmented
+from cmm_dist.data.shards.leaks import KeySet, Questions, count_leaks, warn_of_leaks
+from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
+from cmm_dist.data.shards.staging import staged
+from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
@@ -138,7 +138,7 @@ def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
 
 
 def _open_benchmark(task: Task, skip_bad: bool) -> dict[str, PuzzleSource]:
-    from cmm_dist.data.hub import download
+    from cmm_dist.data.readers.hub import download
 
     sources = {}
     for split in ("train", "test"):

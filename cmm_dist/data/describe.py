@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.data.leaks import count_leaks
-from cmm_dist.data.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import has_label
-from cmm_dist.data.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.shards.leaks import count_leaks
+from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
 
 PLACES_NAMED = 20
 LABELLED_SEARCHED = 10_000

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles, block_rows
+from cmm_dist.data.readers.sources import PuzzleSource
 from cmm_dist.data.rows import Spool, to_rows
-from cmm_dist.data.sources import PuzzleSource
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import hash_boards
 

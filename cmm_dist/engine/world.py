@@ -12,11 +12,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from cmm_dist.config import EngineConfig
 from cmm_dist.engine.launcher import free_port, rank_environment
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log
 from cmm_dist.model.hardware import require_kernels, tune_cpu
+from cmm_dist.settings.schema import EngineConfig
 
 T = TypeVar("T")
 

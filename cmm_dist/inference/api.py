@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.sources import open_puzzles, parse_puzzles
+from cmm_dist.data.readers.sources import open_puzzles, parse_puzzles
 from cmm_dist.errors import UserError
 from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
 from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
 from cmm_dist.inference.solve import Solution, solve
-from cmm_dist.inference.store import load_with_card
+from cmm_dist.storage.model_folder import load_with_card
 
 _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmm_dist.config import NoiseConfig
 from cmm_dist.inference.protocol import Protocol
 from cmm_dist.inference.runtime import answers_of, cells_for, device_of, variant
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
+from cmm_dist.settings.schema import NoiseConfig
 from cmm_dist.tasks.base import hash_boards, scramble
 
 _WINDOWS = 2**18

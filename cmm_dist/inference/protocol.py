@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from numbers import Integral
 
-from cmm_dist.config import ModelConfig
 from cmm_dist.errors import UserError
-from cmm_dist.inference.card import Advice
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.storage.card import Advice
 
 PAPER_SEGMENTS = 16
 RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was trained with one

@@ -15,7 +15,7 @@ from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.shapes import calls_per_segment
+from cmm_dist.settings.shapes import calls_per_segment
 
 # Numbers in one state of a whole batch: enough to hide the cost of launching each operation, and
 # on a CPU no more, since a larger batch only leaves the cache.

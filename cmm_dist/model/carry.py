@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmm_dist.config import ActConfig
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import State
+from cmm_dist.settings.schema import ActConfig
 
 
 class Offer(NamedTuple):

@@ -8,8 +8,8 @@ from importlib.util import find_spec
 
 import torch
 
-from cmm_dist.config import Precision
 from cmm_dist.errors import UserError
+from cmm_dist.settings.schema import Precision
 
 DTYPES: dict[Precision, torch.dtype] = {
     "fp32": torch.float32,

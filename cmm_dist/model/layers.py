@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cmm_dist.config import ModelConfig
 from cmm_dist.model.activations import ACTIVATIONS
-from cmm_dist.shapes import swiglu_width
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.settings.shapes import swiglu_width
 
 Weights = Mapping[str, Tensor]
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from cmm_dist.config import ModelConfig, NoiseConfig
 from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
-from cmm_dist.shapes import calls_per_segment, differentiated_calls
+from cmm_dist.settings.schema import ModelConfig, NoiseConfig
+from cmm_dist.settings.shapes import calls_per_segment, differentiated_calls
 
 BlockFunction = Callable[[Tensor, Weights, ModelConfig], Tensor]
 

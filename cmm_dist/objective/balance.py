@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from cmm_dist.config import LossConfig, Term
+from cmm_dist.settings.schema import LossConfig, Term
 
 _EPSILON = 1e-12
 _CLAMP = (0.1, 10.0)

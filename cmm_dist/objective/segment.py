@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cmm_dist.config import Config, Term
 from cmm_dist.model.carry import Carry, Offer
 from cmm_dist.model.jacobian import rademacher
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
 from cmm_dist.objective import terms
-from cmm_dist.slots import Layout
+from cmm_dist.settings.schema import Config, Term
+from cmm_dist.settings.slots import Layout
 
 
 class Outcome(NamedTuple):

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import torch
 
-from cmm_dist.config import Config
-from cmm_dist.config_loader import config_from, settings_of
 from cmm_dist.errors import UserError
 from cmm_dist.model.hardware import choose_precision
 from cmm_dist.planning.estimate import Estimator
-from cmm_dist.slots import lay_out
+from cmm_dist.settings.loader import config_from, settings_of
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import Task
 
 

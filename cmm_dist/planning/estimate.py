@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 
-from cmm_dist.config import Config, Precision
 from cmm_dist.model.hardware import DTYPES
 from cmm_dist.model.network import Network
 from cmm_dist.planning.trace import Trace, trace_segment
-from cmm_dist.slots import Layout, lay_out
+from cmm_dist.settings.schema import Config, Precision
+from cmm_dist.settings.slots import Layout, lay_out
 from cmm_dist.tasks import Task
 
 _FLOAT = 4

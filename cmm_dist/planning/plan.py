@@ -4,13 +4,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from cmm_dist.config import Config
-from cmm_dist.data.manifest import read_manifest
+from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.errors import UserError
 from cmm_dist.planning.advice import settings_that_fit, with_changes
 from cmm_dist.planning.estimate import GPUS, Estimator
-from cmm_dist.schedule import Schedule
-from cmm_dist.slots import lay_out
+from cmm_dist.settings.schedule import Schedule
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import Task, get_task
 
 _BENCHMARK_PUZZLES = 1000

@@ -14,14 +14,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
-from cmm_dist.config import Config
 from cmm_dist.model.carry import Carry, Offer
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.slots import Layout
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.slots import Layout
 from cmm_dist.tasks import Task
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from markupsafe import Markup
 
-from cmm_dist.config import TERMS
 from cmm_dist.report.drawing import Curve, Scale, colour, line_chart
 from cmm_dist.report.subjects import Rows, Subject
+from cmm_dist.settings.schema import TERMS
 
 
 class Kind(NamedTuple):

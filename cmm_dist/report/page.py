@@ -9,14 +9,14 @@ import jinja2
 import numpy as np
 
 from cmm_dist import __version__
-from cmm_dist.config import DataConfig
-from cmm_dist.config_loader import settings_of
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.report import drawing
 from cmm_dist.report.curves import Chart, sections
 from cmm_dist.report.probe import Probe, probe
 from cmm_dist.report.subjects import Material, Run, Subject, gather
+from cmm_dist.settings.loader import settings_of
+from cmm_dist.settings.schema import DataConfig
 from cmm_dist.sweep import results
 from cmm_dist.sweep.plan import Plan
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmm_dist.data.manifest import read_manifest
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.shards import read_split
+from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.inference.card import is_model_folder
 from cmm_dist.report.subjects import Rows, Run
-from cmm_dist.shapes import calls_per_segment
+from cmm_dist.settings.shapes import calls_per_segment
+from cmm_dist.storage.card import is_model_folder
 
 # Numbers that may pass through a block for one run: a few seconds of a CPU core.
 _BUDGET = 1.7e7
@@ -60,7 +60,7 @@ def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
     from cmm_dist.inference.dynamics import measure_dynamics
     from cmm_dist.inference.evaluate import predict
     from cmm_dist.inference.runtime import prepare, state_size
-    from cmm_dist.inference.store import load_with_card
+    from cmm_dist.storage.model_folder import load_with_card
 
     network, card = load_with_card(run.folder.model)
     recursion = prepare(network, "cpu")  # a run in progress needs all of its GPU

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmm_dist.config import Config
 from cmm_dist.errors import UserError
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.sweep.plan import RECORD, Plan, is_sweep, read_plan
 from cmm_dist.sweep.scoring import stored_score
 

@@ -10,11 +10,11 @@ from typing import Annotated, Any, NamedTuple
 import pydantic
 from pydantic import Field
 
-from cmm_dist.config import Config, Count, Section, Text
-from cmm_dist.config_loader import config_from, flatten, load_config, parse_yaml, settings_of
 from cmm_dist.errors import UserError
-from cmm_dist.inference.card import explain
 from cmm_dist.log import log
+from cmm_dist.settings.loader import config_from, flatten, load_config, parse_yaml, settings_of
+from cmm_dist.settings.schema import Config, Count, Section, Text
+from cmm_dist.storage.card import explain
 from cmm_dist.sweep.plan import Job, Member, Plan, Scoring
 from cmm_dist.text import read_text
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import pydantic
 
-from cmm_dist.config import Config, Count, Positive, Section
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
-from cmm_dist.run_folder import FORMAT_VERSION, RunFolder, require_version
+from cmm_dist.settings.schema import Config, Count, Positive, Section
+from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder, require_version
 
 RECORD = "sweep.json"
 

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from cmm_dist.config_loader import dump_config, settings_of
-from cmm_dist.data.manifest import Manifest
+from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
-from cmm_dist.inference.card import locate_model
 from cmm_dist.log import log
-from cmm_dist.schedule import Schedule
+from cmm_dist.settings.loader import dump_config, settings_of
+from cmm_dist.settings.schedule import Schedule
+from cmm_dist.storage.card import locate_model
 from cmm_dist.sweep.expand import Sweep
 from cmm_dist.sweep.plan import Job, write_plan
 from cmm_dist.training.entry import preflight

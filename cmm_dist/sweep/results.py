@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmm_dist.errors import UserError
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.sweep.plan import Member, Plan, Scoring
 from cmm_dist.sweep.scoring import stored_score
 

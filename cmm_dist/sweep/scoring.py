@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cmm_dist.data.manifest import read_manifest
+from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
-from cmm_dist.inference.card import read_folder
-from cmm_dist.run_folder import FORMAT_VERSION, RunFolder
+from cmm_dist.storage.card import read_folder
+from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder
 from cmm_dist.sweep.plan import Scoring
 
 _FILE = "score.json"
@@ -37,12 +37,12 @@ def stored_score(run: RunFolder, scoring: Scoring) -> dict[str, Any] | None:
 def score_run(run: RunFolder, shards: Path, scoring: Scoring) -> None:
     """The last weights, not the best: those may have been chosen on the test split."""
     from cmm_dist.data.puzzles import Puzzles
-    from cmm_dist.data.shards import read_split
+    from cmm_dist.data.shards.tars import read_split
     from cmm_dist.inference.dynamics import measure_dynamics
     from cmm_dist.inference.evaluate import predict
     from cmm_dist.inference.runtime import prepare
     from cmm_dist.inference.scores import Tally
-    from cmm_dist.inference.store import load_network
+    from cmm_dist.storage.model_folder import load_network
 
     key, manifest = _key(run, scoring), read_manifest(shards)
     if manifest.checksum != key["data"]:

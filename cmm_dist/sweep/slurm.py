@@ -16,8 +16,8 @@ from cmm_dist.sweep.plan import Job
 def batch_script() -> Path:
     """In the wheel, or else in the checkout."""
     package = Path(__file__).parents[1]
-    for root in (package, package.parent):
-        if (script := root / "slurm" / "cmm.sbatch").is_file():
+    for folder in (package / "cluster", package.parent / "slurm"):
+        if (script := folder / "cmm.sbatch").is_file():
             return script
     raise CmmError("this install lacks slurm/cmm.sbatch; install cmm-dist again")
 

@@ -11,12 +11,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from cmm_dist.config import Config
-from cmm_dist.data.manifest import Manifest, read_manifest
+from cmm_dist.data.shards.manifest import Manifest, read_manifest
 from cmm_dist.engine.launcher import supervised
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log_to_stderr
-from cmm_dist.slots import lay_out
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.slots import lay_out
 from cmm_dist.training.interrupts import Interrupts
 
 _LOST_PEER = re.compile(r"gloo|NCCL|Connection (closed|reset)|Broken pipe")

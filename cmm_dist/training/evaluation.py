@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from cmm_dist.data.manifest import Manifest
-from cmm_dist.data.shards import read_split
+from cmm_dist.data.shards.manifest import Manifest
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.inference.evaluate import predict
 from cmm_dist.inference.scores import Tally
 from cmm_dist.model.recursion import Recursion

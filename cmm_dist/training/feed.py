@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cmm_dist.config import Config
-from cmm_dist.data.stream import BatchStream
+from cmm_dist.data.shards.stream import BatchStream
 from cmm_dist.model.carry import Offer, draw_min_segments
+from cmm_dist.settings.schema import Config
 
 EXPLORATION_STREAM, NOISE_STREAM = 1, 2  # keep a seed's two uses apart
 

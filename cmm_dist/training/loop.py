@@ -6,13 +6,13 @@ from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
-from cmm_dist.config import Config
-from cmm_dist.data.manifest import Manifest, verify_shards
+from cmm_dist.data.shards.manifest import Manifest, verify_shards
 from cmm_dist.engine.world import World
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log
-from cmm_dist.run_folder import STATE, RunFolder
-from cmm_dist.schedule import Schedule
+from cmm_dist.settings.schedule import Schedule
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage.run_folder import STATE, RunFolder
 from cmm_dist.training.evaluation import evaluate, evaluation_split
 from cmm_dist.training.interrupts import Interrupts
 from cmm_dist.training.recorder import Recorder

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cmm_dist.config import OptimConfig
 from cmm_dist.model.ends import EMBEDDING
+from cmm_dist.settings.schema import OptimConfig
 
 # Parameters, gradients, both moments and step counts; then lr, beta1, beta2 and weight decay.
 Kernel = Callable[..., None]

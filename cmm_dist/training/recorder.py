@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from cmm_dist.config_loader import settings_of
 from cmm_dist.errors import CmmError
-from cmm_dist.inference.store import export_model, read_notes
 from cmm_dist.log import log
-from cmm_dist.run_folder import RunFolder
-from cmm_dist.training.checkpoint import Snapshot, write_checkpoint
+from cmm_dist.settings.loader import settings_of
+from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
+from cmm_dist.storage.model_folder import export_model, read_notes
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.evaluation import Evaluation
 from cmm_dist.training.progress_bar import ProgressBar
 from cmm_dist.training.tally import StepReport

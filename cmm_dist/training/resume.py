@@ -4,11 +4,11 @@ import json
 import shutil
 from pathlib import Path
 
-from cmm_dist.config import Config
-from cmm_dist.config_loader import config_from, settings_of
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.run_folder import (
+from cmm_dist.settings.loader import config_from, settings_of
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage.run_folder import (
     STATE,
     DamagedCheckpoint,
     RunFolder,

@@ -9,19 +9,19 @@ from typing import Any
 import torch
 
 from cmm_dist import __version__
-from cmm_dist.config import Config
-from cmm_dist.data.manifest import Manifest
+from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.engine.world import World
 from cmm_dist.errors import UserError
-from cmm_dist.inference.store import load_network
 from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution
-from cmm_dist.schedule import Schedule
-from cmm_dist.shapes import calls_per_segment
-from cmm_dist.slots import lay_out
-from cmm_dist.training.checkpoint import read_checkpoint
+from cmm_dist.settings.schedule import Schedule
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.shapes import calls_per_segment
+from cmm_dist.settings.slots import lay_out
+from cmm_dist.storage.checkpoint import read_checkpoint
+from cmm_dist.storage.model_folder import load_network
 from cmm_dist.training.trainer import Trainer
 
 # In numbers put out by blocks on a rank. Below the first a compiled call is mostly overhead;

@@ -8,7 +8,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from cmm_dist.config import Config
 from cmm_dist.engine.loss_scale import LossScale
 from cmm_dist.engine.world import World
 from cmm_dist.engine.zero import Engine, no_loss
@@ -21,9 +20,10 @@ from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.balance import Balance
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.schedule import Schedule
-from cmm_dist.slots import lay_out
-from cmm_dist.training.checkpoint import Snapshot, sections
+from cmm_dist.settings.schedule import Schedule
+from cmm_dist.settings.schema import Config
+from cmm_dist.settings.slots import lay_out
+from cmm_dist.storage.checkpoint import Snapshot, sections
 from cmm_dist.training.ema import Ema
 from cmm_dist.training.feed import NOISE_STREAM, Feed
 from cmm_dist.training.optimizer import build_optimizer

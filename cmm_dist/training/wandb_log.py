@@ -17,10 +17,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from cmm_dist.config import Config
-from cmm_dist.config_loader import settings_of
 from cmm_dist.log import log
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.settings.loader import settings_of
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from typing import Any
 
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log, log_to_stderr
-from cmm_dist.run_folder import FORMAT_VERSION
+from cmm_dist.storage.run_folder import FORMAT_VERSION
 
 _PROBE_S, _START_S, _UPLOAD_S = 3, 15, 30
 

@@ -51,8 +51,8 @@ def test_every_fault_is_named_with_its_rank_and_fails_the_check(tmp_path):
 def _a_disk_of_its_own_and_an_optimizer_that_does_nothing(folder, rank):
     from pathlib import Path
 
+    from cmm_dist.cluster import check
     from cmm_dist.engine.zero import Engine
-    from cmm_dist.training import check
 
     check._VISIBLE_WITHIN_S, real = 0, Path.exists
     Engine.step = Engine.discard_gradients = lambda self: self._overflow.zero_()

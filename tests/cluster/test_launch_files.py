@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cmm_dist.engine.launcher import free_port
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
 
 LAUNCH = Path(__file__).resolve().parents[2] / "launch"

@@ -4,12 +4,12 @@ import signal
 
 import pytest
 
+from cmm_dist.cli.batch import command_from
+from cmm_dist.cluster.slurm.attempt import Attempt, Next
+from cmm_dist.cluster.slurm.controller import JobState
+from cmm_dist.cluster.slurm.stop import StopRelay
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.run_folder import RunFolder
-from cmm_dist.slurm.attempt import Attempt, Next
-from cmm_dist.slurm.batch import command_from
-from cmm_dist.slurm.controller import JobState
-from cmm_dist.slurm.stop import StopRelay
+from cmm_dist.storage.run_folder import RunFolder
 
 RUNNING = JobState(requeued=False, evicted=False, running=True)
 CANCELLED = JobState(requeued=False, evicted=False, running=False)

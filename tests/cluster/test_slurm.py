@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
 
 ENDLESS = ("train.max_steps=1000000", "train.epochs=1000000")

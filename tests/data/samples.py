@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.sources import open_puzzles
+from cmm_dist.data.readers.sources import open_puzzles
 from cmm_dist.tasks import get_task
 
 SYMBOLS = {"sudoku": "!.123456789", "maze": "!# SGo"}

@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 from cmm_dist import cli
-from cmm_dist.data import staging
 from cmm_dist.data.build import Recipe, build_shards
-from cmm_dist.data.manifest import read_manifest, verify_shards
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.shards import staging
+from cmm_dist.data.shards.manifest import read_manifest, verify_shards
 from cmm_dist.errors import UserError
 from tests.data.samples import boards, official_csv, read, sample, save_arrays, texts
 from tests.tasks.reference import is_sudoku_answer, maze_label
@@ -159,7 +159,7 @@ def test_an_augmented_source_gives_its_original_puzzles(tmp_path):
 
 
 def test_memory_stays_flat_at_ten_times_the_puzzles(tmp_path, monkeypatch):
-    monkeypatch.setattr("cmm_dist.data.augment._CELLS_AT_ONCE", 2**17)
+    monkeypatch.setattr("cmm_dist.data.shards.augment._CELLS_AT_ONCE", 2**17)
     peaks = []
     for count in (30, 300):
         source = saved(tmp_path / "train.csv", sample(count=300)[:count])
@@ -217,7 +217,7 @@ def test_a_full_disk_is_named_and_older_shards_stay_whole(tmp_path, monkeypatch)
 KILLED_BUILDER = """
 import itertools, os, signal, sys
 from cmm_dist import cli
-from cmm_dist.data import staging
+from cmm_dist.data.shards import staging
 
 calls = itertools.count(1)
 def fatal(call):

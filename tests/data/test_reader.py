@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmm_dist.data.sources import open_puzzles, parse_puzzles
+from cmm_dist.data.readers.sources import open_puzzles, parse_puzzles
 from cmm_dist.errors import UserError
 from cmm_dist.text import read_text
 from tests.data.samples import official_csv, read, sample, save_arrays, texts

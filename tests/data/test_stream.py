@@ -7,11 +7,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from cmm_dist.data import shards, stream
 from cmm_dist.data.build import Recipe, build_shards
-from cmm_dist.data.manifest import read_manifest, verify_shards
-from cmm_dist.data.shards import read_split
-from cmm_dist.data.stream import BatchStream
+from cmm_dist.data.shards import stream
+from cmm_dist.data.shards import tars as shards
+from cmm_dist.data.shards.manifest import read_manifest, verify_shards
+from cmm_dist.data.shards.stream import BatchStream
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from tests.data.samples import boards, read
 

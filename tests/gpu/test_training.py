@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
 from tests.gpu.devices import GPU
 

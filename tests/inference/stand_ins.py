@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch.nn import functional as F
 
-from cmm_dist.config import ModelConfig
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, State
+from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 
 SUDOKU = get_task("sudoku", 4)

@@ -15,9 +15,9 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.inference.card import Advice
-from cmm_dist.inference.store import export_model
 from cmm_dist.model.recursion import Recursion
+from cmm_dist.storage.card import Advice
+from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 from tests.inference.stand_ins import SUDOKU, make_puzzles, tiny_network, write_csv
 

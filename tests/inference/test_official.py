@@ -8,10 +8,10 @@ from torch.nn import functional as F
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
-from cmm_dist.inference.official import import_checkpoint, official_name
-from cmm_dist.inference.store import load_network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.stablemax import cross_entropy
+from cmm_dist.storage.model_folder import load_network
+from cmm_dist.storage.official import import_checkpoint, official_name
 from tests.inference import reference_model
 
 TRM = {

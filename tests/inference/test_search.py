@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from cmm_dist.config import ModelConfig, NoiseConfig
 from cmm_dist.errors import UserError
-from cmm_dist.inference.card import Advice
 from cmm_dist.inference.evaluate import predict
 from cmm_dist.inference.pool import Run, RunDraws
 from cmm_dist.inference.protocol import Protocol, choose_protocol
@@ -12,6 +10,8 @@ from cmm_dist.inference.search import Goal, search
 from cmm_dist.inference.solve import solve
 from cmm_dist.model import recursion as recursion_module
 from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.settings.schema import ModelConfig, NoiseConfig
+from cmm_dist.storage.card import Advice
 from tests.inference.stand_ins import Scripted, make_puzzles, solved_at, tiny_network
 
 PUZZLES = make_puzzles(40)

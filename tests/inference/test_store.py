@@ -5,11 +5,12 @@ import sys
 import pytest
 import torch
 
-from cmm_dist.config import Config
 from cmm_dist.errors import UserError
-from cmm_dist.inference import card, store
-from cmm_dist.inference.describe import describe_model
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage import card
+from cmm_dist.storage import model_folder as store
+from cmm_dist.storage.describe import describe_model
+from cmm_dist.storage.run_folder import RunFolder
 from tests.inference.stand_ins import tiny_network
 
 
@@ -149,7 +150,7 @@ def test_a_run_is_described_and_its_damage_is_named(tmp_path):
 def test_the_package_and_a_description_need_no_torch(tmp_path):
     network = tiny_network(initial_state="fixed")
     script = (
-        "import sys, cmm_dist.inference.describe as d;"
+        "import sys, cmm_dist.storage.describe as d;"
         "print(d.describe_model(sys.argv[1])['parameters'], 'torch' in sys.modules)"
     )
     command = [sys.executable, "-c", script, export(tmp_path / "m", network)]

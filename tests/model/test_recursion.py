@@ -1,13 +1,13 @@
 import pytest
 import torch
 
-from cmm_dist.config import ActConfig, ModelConfig
-from cmm_dist.config_loader import load_config
 from cmm_dist.model.carry import Carry, Offer, draw_min_segments
 from cmm_dist.model.jacobian import mean_diagonal, rademacher
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
+from cmm_dist.settings.loader import load_config
+from cmm_dist.settings.schema import ActConfig, ModelConfig
 from cmm_dist.tasks import get_task
 
 CPU = torch.device("cpu")

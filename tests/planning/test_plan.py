@@ -10,9 +10,9 @@ from torch.profiler import profile
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cmm_dist.cli import main
-from cmm_dist.config_loader import load_config, presets
 from cmm_dist.planning.estimate import Estimator
-from cmm_dist.slots import lay_out
+from cmm_dist.settings.loader import load_config, presets
+from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
 from cmm_dist.training import loop
 from cmm_dist.training.trainer import Trainer

@@ -9,7 +9,7 @@ import pytest
 
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.shards import read_split
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.report.drawing import Curve, band, line_chart
 from cmm_dist.report.probe import affordable
 from tests import runs

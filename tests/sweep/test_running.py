@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.sweep.expand import expand
 from cmm_dist.sweep.local import share_of_machine
 from tests import runs

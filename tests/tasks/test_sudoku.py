@@ -107,8 +107,8 @@ def test_a_drawing_tells_clues_from_answers_without_colour():
 def test_reading_checking_and_drawing_load_neither_numba_nor_torch():
     script = """
 import sys
-import cmm_dist.data.build, cmm_dist.data.stream
-from cmm_dist.data.sources import parse_puzzles
+import cmm_dist.data.build, cmm_dist.data.shards.stream
+from cmm_dist.data.readers.sources import parse_puzzles
 for text in ("1..4341221434321,1234341221434321", "S #\\n# #\\n# G"):
     p = parse_puzzles(text)
     p.task.check(p.inputs, p.inputs), p.task.draw(p.inputs[0])

@@ -14,10 +14,11 @@ import psutil
 import pytest
 import torch
 
-from cmm_dist.inference.store import load_network, read_notes
 from cmm_dist.objective import terms
-from cmm_dist.run_folder import RunFolder, verify_checkpoint
-from cmm_dist.training import checkpoint, loop
+from cmm_dist.storage import checkpoint
+from cmm_dist.storage.model_folder import load_network, read_notes
+from cmm_dist.storage.run_folder import RunFolder, verify_checkpoint
+from cmm_dist.training import loop
 from tests import runs
 from tests.ranks import wait_until
 

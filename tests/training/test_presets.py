@@ -6,7 +6,7 @@ import math
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.config_loader import presets
+from cmm_dist.settings.loader import presets
 from tests import runs
 from tests.ranks import Job
 

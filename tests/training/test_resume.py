@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.run_folder import RunFolder
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.trainer import Trainer
 from tests import runs
 from tests.ranks import wait_until

@@ -1,0 +1,122 @@
+"""The batch step of a job: check the arguments, start a task on each node, then requeue or end."""
+
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from datetime import datetime
+from pathlib import Path
+
+from cmm_dist.cli import exit_status_of, parse_arguments
+from cmm_dist.cluster.slurm import controller
+from cmm_dist.cluster.slurm.stop import StopRelay
+from cmm_dist.engine.launcher import free_port
+from cmm_dist.errors import CmmError, UserError
+from cmm_dist.log import log, log_to_stderr
+from cmm_dist.training.interrupts import STOP_FILE
+
+_DEFAULT_CONFIG = "configs/sudoku_512.yaml"
+_ARGS_FILE = "CMM_ARGS_FILE"
+# Once a node's task has ended, the others get this long to say why before srun kills them.
+_LAST_WORDS_S = 60
+# Our one task a node takes all that the job has there, however sbatch was told to divide it.
+_PER_TASK = ("_PER_TASK", "_NTASKS_PER_", "_GPU_BIND", "_TRES_BIND")
+
+
+def command_from(words: list[str]) -> list[str]:
+    """The `cmm` command for the script's arguments, which follow those of $CMM_ARGS_FILE."""
+    if name := os.environ.get(_ARGS_FILE):
+        words = _line_of(Path(name), int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))) + words
+    if words[:1] == ["check"]:
+        return words
+    named = any(word.partition("=")[0] == "--config" for word in words)
+    return ["train", *([] if named else ["--config", _DEFAULT_CONFIG]), *words]
+
+
+def _line_of(path: Path, index: int) -> list[str]:
+    from cmm_dist.text import read_text
+
+    lines = read_text(path).splitlines()
+    if index >= len(lines) or not lines[index].strip():
+        raise UserError(f"{_ARGS_FILE}={path} has no arguments for task {index} (line {index + 1})")
+    try:
+        return shlex.split(lines[index])
+    except ValueError as error:
+        raise UserError(f"{path}, line {index + 1}: {error}") from None
+
+
+def _run_on_every_node(command: list[str], extra: dict[str, str]) -> int:
+    nodes = controller.node_names()
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if not (name.startswith("SLURM_") and any(part in name for part in _PER_TASK))
+    }
+    if not env.get("MASTER_ADDR"):
+        env["MASTER_ADDR"] = controller.address_of(nodes[0]) if nodes[1:] else "127.0.0.1"
+    env["MASTER_PORT"] = env.get("MASTER_PORT") or str(free_port())
+    log.info(f"nodes {','.join(nodes)}; master {env['MASTER_ADDR']}:{env['MASTER_PORT']}")
+    srun = ["srun", f"--nodes={len(nodes)}", f"--ntasks={len(nodes)}", "--ntasks-per-node=1"]
+    srun += ["--cpu-bind=none", "--export=ALL", "--kill-on-bad-exit=0", f"--wait={_LAST_WORDS_S}"]
+    if "SLURM_GPUS_PER_TASK" in os.environ:  # the step would inherit it from the job itself
+        srun.append(f"--gpus-per-node={os.environ['SLURM_GPUS_ON_NODE']}")
+    task = [sys.executable, "-m", "cmm_dist.cluster.slurm.node", *command]
+    status = subprocess.call([*srun, *task], env=env | extra, stdin=subprocess.DEVNULL)
+    return 128 - status if status < 0 else status
+
+
+def _train(command: list[str], config_name: str, overrides: list[str], relay: StopRelay) -> int:
+    # Imported only now, when a signal can no longer be missed.
+    from cmm_dist.cluster.slurm.attempt import Attempt, Next
+    from cmm_dist.data.shards.manifest import read_manifest
+    from cmm_dist.settings.loader import load_config
+    from cmm_dist.storage.run_folder import RunFolder
+
+    config = load_config(config_name, overrides)
+    read_manifest(Path(config.data.path).expanduser())
+    if controller.requeued_for_a_gpu():
+        return 0
+    attempt = Attempt(RunFolder(config.run.dir), controller.job_name(), controller.restarts())
+    relay.relay_to(attempt.stop_file)
+    status = _run_on_every_node(command, {STOP_FILE: str(attempt.stop_file)})
+    outcome = attempt.what_next(status, controller.job_state())
+    relay.relay_to(None)  # a requeue sends us SIGTERM, which would bring the stop file back
+    attempt.close(outcome)
+    again = "Submit the same command again to resume"
+    match outcome:
+        case Next.FAILED:
+            raise CmmError(f"the job failed, for the cause above, and is not requeued. {again}")
+        case Next.CANCELLED:
+            log.info(f"the job was cancelled, and is not requeued. {again}")
+            return 128 + signal.SIGTERM
+        case Next.REQUEUED:
+            log.info("Slurm has requeued the job")
+        case Next.REQUEUE:
+            log.info("requeueing the job")
+            try:
+                controller.requeue()
+            except CmmError as error:
+                raise CmmError(f"{error}. {again}") from None
+    return 0
+
+
+def main(words: list[str]) -> int:
+    relay = StopRelay()
+    log_to_stderr()
+    command, start = command_from(words), controller.restarts() + 1
+    now = f"{datetime.now():%Y-%m-%d %H:%M:%S}"
+    log.info(f"{now} job {controller.job_name()}, start {start}: cmm {shlex.join(command)}")
+    args = parse_arguments(command)
+    cpu_ranks = os.environ.get(controller.CPU_RANKS) or "1"
+    if not cpu_ranks.isdecimal() or int(cpu_ranks) < 1:
+        raise UserError(f"{controller.CPU_RANKS} must be 1 or more, not {cpu_ranks}")
+    if args.ranks is not None:
+        raise UserError("under Slurm there is a rank for each GPU: use -N and --gres, not --ranks")
+    if args.command == "train":
+        return _train(command, args.config, args.overrides, relay)
+    return 0 if controller.requeued_for_a_gpu() else _run_on_every_node(command, {})
+
+
+if __name__ == "__main__":
+    sys.exit(exit_status_of(lambda: main(sys.argv[1:])))

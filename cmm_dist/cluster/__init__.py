@@ -1,0 +1,1 @@
+"""Running on other machines: Slurm, and `cmm check`."""

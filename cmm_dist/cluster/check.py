@@ -1,0 +1,242 @@
+"""`cmm check`: whatever a long job needs of its machines, tried in a few seconds on every rank."""
+
+import fcntl
+import hashlib
+import logging
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+
+from cmm_dist.data.build import Recipe, build_shards
+from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.engine.world import World, join_world, leave_world
+from cmm_dist.errors import CmmError
+from cmm_dist.log import log
+from cmm_dist.model.hardware import choose_precision, describe_device
+from cmm_dist.settings.loader import config_from
+from cmm_dist.settings.schema import EngineConfig
+
+T = TypeVar("T")
+
+_HANG_S = 300
+_VISIBLE_WITHIN_S = 60  # NFS may cache a folder's entries for this long
+_GRADIENT_NUMBERS, _REPEATS = 5_000_000, 5  # the gradient of sudoku_512
+
+
+def _of_all_ranks(world: World, own: T) -> list[T]:
+    everyone = [own] * world.size
+    dist.all_gather_object(everyone, own)
+    return everyone
+
+
+def _require_of_all(world: World, complaint: str | None, remedy: str) -> None:
+    """Every rank raises if any has a complaint."""
+    own = complaint and f"rank {world.rank} on {os.uname().nodename} {complaint}"
+    if complaints := [text for text in _of_all_ranks(world, own) if text]:
+        more = f" (and {len(complaints) - 1} more)" if complaints[1:] else ""
+        raise CmmError(f"{complaints[0]}{more}. {remedy}")
+
+
+def _devices(world: World) -> str:
+    name, identity = describe_device(world.device), str(world.rank)
+    if world.device.type == "cuda":
+        free, total = torch.cuda.mem_get_info(world.device)
+        name += f", {free / 2**30:.0f} of {total / 2**30:.0f} GiB free"
+        identity = str(torch.cuda.get_device_properties(world.device).uuid)
+    name += f", {choose_precision('auto', world.device)}"
+    own = (f"{name} on {os.uname().nodename}", identity, str(torch.__version__))
+    names, identities, versions = zip(*_of_all_ranks(world, own), strict=True)
+    if len(set(versions)) > 1:
+        raise CmmError(f"the ranks run torch {' and '.join(sorted(set(versions)))}; use one .venv")
+    if len(set(identities)) < world.size:
+        raise CmmError("two ranks share one GPU; start one rank a GPU")
+    counted = "; ".join(f"{count} x {name}" for name, count in Counter(names).items())
+    return f"{counted}; torch {versions[0]}"
+
+
+def _seconds_to_sum(world: World, numbers: int) -> float:
+    tensor, times = torch.zeros(numbers, device=world.device), []
+    for _ in range(_REPEATS):
+        dist.barrier()
+        started = time.perf_counter()
+        world.sum(tensor)[0].item()  # reading it waits for the GPU
+        times.append(time.perf_counter() - started)
+    return sorted(times)[_REPEATS // 2]
+
+
+def _all_reduce(world: World) -> str:
+    if world.size == 1:
+        return "one rank, so nothing is sent"
+    expected, wrong = world.size * (world.size + 1) // 2, []
+    for dtype in (torch.float32, torch.float64, torch.int64):
+        own = torch.full((2**16,), world.rank + 1, dtype=dtype, device=world.device)
+        if not (world.sum(own) == expected).all():
+            wrong.append(f"sum of {dtype}")
+    shares = [range(rank % 3 + 1) for rank in range(world.size)]
+    rows = [torch.full((len(share), 8), rank).half() for rank, share in enumerate(shares)]
+    if not world.gather(rows[world.rank].to(world.device), shares).cpu().equal(torch.cat(rows)):
+        wrong.append("gather")
+    complaint = f"got a wrong {', '.join(wrong)}" if wrong else None
+    _require_of_all(world, complaint, "Try NCCL_P2P_DISABLE=1, and tell the administrator")
+    latency, seconds = _seconds_to_sum(world, 1), _seconds_to_sum(world, _GRADIENT_NUMBERS)
+    size = 4 * _GRADIENT_NUMBERS
+    sent = 2 * (world.size - 1) / world.size * size  # by each rank, in a ring
+    return (
+        f"{dist.get_backend()}: {size / 1e6:.0f} MB in {seconds * 1e3:.1f} ms, "
+        f"{8 * sent / seconds / 1e9:.2f} Gbit/s a rank; one number in {latency * 1e3:.2f} ms"
+    )
+
+
+def _make_scratch(folder: Path) -> Path:
+    try:
+        return Path(tempfile.mkdtemp(prefix=".cmm-check-", dir=folder))
+    except OSError as error:
+        raise CmmError(f"cannot write to {folder}: {error.strerror}; name another --dir") from None
+
+
+def _appears(path: Path) -> bool:
+    deadline = time.monotonic() + _VISIBLE_WITHIN_S
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return path.exists()
+
+
+def _shared_folder(world: World, scratch: Path) -> str:
+    folder = scratch.parent
+    complaint = None if _appears(scratch) else f"does not see what rank 0 wrote in {folder}"
+    _require_of_all(world, complaint, "Keep data.path and run.dir on a shared file system")
+    # Each rank holds a lock of its own, and must be refused its neighbour's.
+    remedy = "Two jobs could then write one run folder; use another file system"
+    held, complaint = None, None
+    try:
+        held = (scratch / f"lock-{world.rank}").open("a")
+        fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        complaint = f"cannot write and lock a file in {folder}: {error.strerror}"
+    try:
+        _require_of_all(world, complaint, remedy)
+        _require_of_all(world, _unless_refused(scratch, (world.rank + 1) % world.size), remedy)
+    finally:
+        if held:
+            held.close()
+    free = shutil.disk_usage(folder).free / 1e9
+    return f"{folder}: every rank sees it, writes to it and honours its locks; {free:,.0f} GB free"
+
+
+def _unless_refused(scratch: Path, owner: int) -> str | None:
+    path = scratch / f"lock-{owner}"
+    try:
+        _appears(path)
+        with path.open("r+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return None
+    except OSError as error:
+        return f"cannot try the lock of rank {owner} in {scratch.parent}: {error.strerror}"
+    return f"was given a lock that rank {owner} holds in {scratch.parent}"
+
+
+def _fp16_step(world: World) -> str:
+    from cmm_dist.training.setup import build_trainer
+
+    # Each rank makes the same shards for itself, so that a bad shared folder fails only one check.
+    with tempfile.TemporaryDirectory() as temporary:
+        shards = Path(temporary) / "shards"
+        build_shards(Recipe(shards, generate=True, size=4, count=16, test_count=1, augment=0))
+        config = config_from(
+            {
+                "data.path": str(shards),
+                "model.hidden_size": 32,
+                "model.mixer": "attention",  # the one whose kernels differ between GPUs
+                "model.h_cycles": 2,
+                "model.l_cycles": 1,
+                "train.batch_size": 2 * world.size,
+                "train.segments_per_batch": 1,
+                "train.segments_per_step": 1,
+                "engine.precision": "fp16",
+                "engine.compile": False,
+            }
+        )
+        trainer, _ = build_trainer(config, world, read_manifest(shards))
+
+        def digest() -> str:
+            flat = torch.cat([weight.flatten() for weight in trainer.engine.weights().values()])
+            return hashlib.sha256(flat.cpu().numpy().tobytes()).hexdigest()
+
+        before = digest()
+        try:
+            # The trainer raises once the loss scale can fall no further.
+            while (report := trainer.step(lambda: False, lambda: 0.0)).overflowed:
+                pass
+        finally:
+            trainer.feed.close()
+    digests = _of_all_ranks(world, digest())
+    if len(set(digests)) > 1 or digests[0] == before:
+        raise CmmError("the step left the weights unchanged, or different from rank to rank")
+    return (
+        f"loss {report.losses['lm']:.3f} at loss scale {trainer.scale.value:g}; "
+        "the weights moved, and are the same on every rank"
+    )
+
+
+def _hangs(name: str) -> None:
+    print(
+        f"error: {name} hangs on {os.uname().nodename} ({_HANG_S} s). Look for a firewall, or name "
+        "the network in NCCL_SOCKET_IFNAME (GLOO_SOCKET_IFNAME on CPUs); NCCL_DEBUG=INFO says more",
+        file=sys.stderr,
+        flush=True,
+    )
+    os._exit(1)  # no exception reaches a thread that waits in a collective
+
+
+def _in_time(name: str, action: Callable[[], T]) -> T:
+    alarm = threading.Timer(_HANG_S, _hangs, [name])
+    alarm.start()
+    try:
+        return action()
+    finally:
+        alarm.cancel()
+
+
+def _in_scratch(world: World, folder: Path) -> str:
+    scratch = world.on_main(partial(_make_scratch, folder))
+    try:
+        return _shared_folder(world, scratch)
+    finally:
+        if world.is_main:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def check_cluster(folder: Path) -> None:
+    """Print one line a check. All of them run, and then any failure is an error."""
+    log.setLevel(max(log.level, logging.WARNING))  # of the tiny run, only its result matters
+    world = _in_time("the start", partial(join_world, EngineConfig()))
+    checks: dict[str, Callable[[World], str]] = {
+        "devices": _devices,
+        "all-reduce": _all_reduce,
+        "folder": partial(_in_scratch, folder=folder),
+        "fp16 step": _fp16_step,
+    }
+    failed = []
+    for name, check in checks.items():
+        try:
+            verdict, detail = "ok", _in_time(name, partial(check, world))
+        except CmmError as error:
+            verdict, detail = "FAILED", str(error)
+            failed.append(name)
+        if world.is_main:
+            print(f"{verdict:<7}{name:<12}{detail}", flush=True)
+    leave_world()
+    if failed:
+        raise CmmError(f"these checks failed: {', '.join(failed)}")

@@ -1,0 +1,66 @@
+"""One node's task: count its GPUs, and run `cmm ARGUMENTS` under `accelerate launch`."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from cmm_dist.cluster.slurm.controller import CPU_RANKS
+from cmm_dist.cluster.slurm.stop import STOP_SIGNALS, StopRelay
+from cmm_dist.log import log, log_to_stderr
+from cmm_dist.training.interrupts import STOP_FILE
+
+
+def _gpus() -> list[str]:
+    if os.environ.get(CPU_RANKS):
+        return []
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [] if visible in ("", "-1", "NoDevFiles") else visible.split(",")
+    if not shutil.which("nvidia-smi"):
+        return []
+    # A cluster that does not schedule its GPUs: all of the node's are ours.
+    listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, check=False)
+    count = sum(line.startswith("GPU ") for line in listed.stdout.splitlines())
+    return [str(index) for index in range(count)]
+
+
+def main(arguments: list[str]) -> int:
+    relay, env = StopRelay(), os.environ
+    if STOP_FILE in env:
+        relay.relay_to(Path(env[STOP_FILE]))
+    log_to_stderr()
+    gpus, nodes = _gpus(), int(env["SLURM_JOB_NUM_NODES"])
+    ranks, cpus = len(gpus) or int(env.get(CPU_RANKS) or 1), int(env["SLURM_CPUS_ON_NODE"])
+    name = env["SLURMD_NODENAME"]
+    log.info(f"{name}: ranks {ranks}, GPUs {len(gpus)}, CPUs {cpus}")
+    if cpus < ranks:
+        log.warning(f"{name} has fewer CPUs than ranks; give sbatch --cpus-per-task={2 * ranks}")
+    env["CUDA_VISIBLE_DEVICES"] = ",".join(gpus)
+    env["DS_ACCELERATOR"] = "cuda" if gpus else "cpu"  # or the launcher guesses, with a warning
+    env.setdefault("OMP_NUM_THREADS", str(max(1, cpus // ranks)))
+    flags = {
+        "deepspeed_multinode_launcher": "standard",
+        "num_machines": nodes,
+        # Accelerate only divides this again; nodes with unlike counts still make one world.
+        "num_processes": ranks * nodes,
+        "machine_rank": env["SLURM_NODEID"],
+        "main_process_ip": env["MASTER_ADDR"],
+        "main_process_port": env["MASTER_PORT"],
+        "gpu_ids": "all",
+        "mixed_precision": "no",
+        "dynamo_backend": "no",
+    }
+    launch = [sys.executable, "-m", "accelerate.commands.launch", "--use_deepspeed", "--quiet"]
+    launch += [f"--{flag}={value}" for flag, value in flags.items()]
+    status = subprocess.call(
+        [*launch, "--module", "cmm_dist", *arguments],
+        # The launcher dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
+        preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
+    )
+    return 128 - status if status < 0 else status
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Users' files to puzzles, one module a format."""

@@ -1,0 +1,213 @@
+"""The one reader behind `shards`, `inspect`, `eval` and `solve`."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.readers.arrays import is_array_folder, read_arrays
+from cmm_dist.data.readers.notation import Fault
+from cmm_dist.data.readers.reader import Block, read_puzzles
+from cmm_dist.data.rows import has_label, to_puzzles, to_rows
+from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
+from cmm_dist.data.shards.tars import read_split
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.tasks import Task, kind_named
+from cmm_dist.text import read_lines
+
+FAULTS_NAMED = 10
+_SUFFIXES = [f".{kind}{gz}" for kind in ("csv", "tsv", "txt") for gz in ("", ".gz")]
+
+
+class PuzzleSource:
+    """Iterates over checked blocks of puzzles, once."""
+
+    def __init__(
+        self,
+        task: Task,
+        blocks: Iterator[Block],
+        name: str,
+        source: str,
+        unit: str = "line",
+        *,
+        labelled: bool = False,
+        limit: int | None = None,
+        skip_bad: bool = False,
+    ) -> None:
+        self.task = task
+        self.name = name
+        """What messages call it."""
+        self.source = source
+        """What a manifest or a score records as its origin."""
+        self.skip_bad = skip_bad
+        self.quiet = False
+        """For a second reading, whose skipped rows were named in the first."""
+        self.skipped = 0
+        self.faults: list[str] = []
+        """The first few skipped rows."""
+        self._blocks: Iterator[Block] | None = blocks
+        self._unit, self._labelled, self._limit = unit, labelled, limit
+
+    def __iter__(self) -> Iterator[Puzzles]:
+        return (to_puzzles(self.task, rows) for rows in self.rows(labelled=self._labelled))
+
+    def rows(self, *, labelled: bool) -> Iterator[np.ndarray]:
+        """The same as structured rows, which keep their line numbers."""
+        if self._blocks is None:
+            raise RuntimeError(f"{self.name} has been read already; open it again")
+        blocks, self._blocks, count = self._blocks, None, 0
+        for rows, faults in blocks:
+            rows = _without(rows, _faults_of(self.task, rows), faults)
+            if labelled:
+                rows = self._solved(rows, faults)
+            if self._limit is not None and count + len(rows) >= self._limit:
+                rows = rows[: self._limit - count]
+                faults = [f for f in faults if len(rows) and f.place < rows["place"][-1]]
+            self._report(faults)
+            count += len(rows)
+            if len(rows):
+                yield rows
+            if count == self._limit:
+                break
+        if self.skipped and not self.quiet:
+            log.warning(f"skipped {self.skipped:,} bad rows of {self.name}, and read {count:,}")
+        if not count and self._limit != 0:
+            raise UserError(f"{self.name} has no puzzles that can be used")
+
+    def label(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of this source, with the exact solver's labels where they had none."""
+        faults: list[Fault] = []
+        rows = self._solved(rows, faults)
+        self._report(faults)
+        return rows
+
+    def where(self, place: int) -> str:
+        return f"{self.name}, {self._unit} {place}"
+
+    def _solved(self, rows: np.ndarray, faults: list[Fault]) -> np.ndarray:
+        missing = np.flatnonzero(~has_label(rows))
+        if not len(missing):
+            return rows
+        rows["labels"][missing], counts = self.task.solve(rows["inputs"][missing])
+        causes = {0: "the puzzle has no solution", 2: "the puzzle has several solutions"}
+        bad = {int(row): causes[n] for row, n in zip(missing, counts, strict=True) if n != 1}
+        return _without(rows, bad, faults)
+
+    def _report(self, faults: list[Fault]) -> None:
+        named = [f"{self.where(place)}: {cause}" for place, cause in sorted(faults)[:FAULTS_NAMED]]
+        if named and not self.skip_bad:
+            if len(faults) > len(named):
+                named.append(f"and at least {len(faults) - len(named):,} more")
+            remedy = "Correct the input, or pass --skip-bad to skip and count bad rows"
+            raise UserError(("\n" if len(named) > 1 else ". ").join([*named, remedy]))
+        for message in named[: FAULTS_NAMED - len(self.faults)]:
+            if not self.quiet:
+                log.warning(f"skipping {message}")
+            self.faults.append(message)
+        self.skipped += len(faults)
+
+
+def _faults_of(task: Task, rows: np.ndarray) -> dict[int, str]:
+    inputs, labels = rows["inputs"], rows["labels"]
+    known = (inputs.min(1) > 0) & (inputs.max(1) < task.vocab_size)
+    causes = {int(row): f"a token is not of a {task}" for row in np.flatnonzero(~known)}
+    # A right answer vouches for its question, which spares most rows the second test.
+    answered = has_label(rows)
+    doubtful = np.flatnonzero(known & ~(answered & task.check(inputs, labels)))
+    faults = task.question_faults(inputs[doubtful]) if len(doubtful) else {}
+    for index, row in enumerate(doubtful.tolist()):
+        if index in faults:
+            causes[row] = faults[index]
+        elif answered[row] and not 0 < labels[row].min() <= labels[row].max() < task.vocab_size:
+            causes[row] = f"a token of the answer is not of a {task}"
+        elif answered[row]:
+            causes[row] = task.answer_fault(inputs[row], labels[row])
+    return causes
+
+
+def _without(rows: np.ndarray, causes: dict[int, str], faults: list[Fault]) -> np.ndarray:
+    """Move the rows that have a cause to `faults`."""
+    faults += [Fault(int(rows["place"][row]), cause) for row, cause in causes.items()]
+    return np.delete(rows, list(causes)) if causes else rows
+
+
+def _member(folder: Path, split: str) -> Path | None:
+    if is_array_folder(folder / split):
+        return folder / split
+    files = [path for suffix in _SUFFIXES if (path := folder / (split + suffix)).is_file()]
+    if len(files) > 1:
+        raise UserError(f"{folder} has both {files[0].name} and {files[1].name}; name one of them")
+    return files[0] if files else None
+
+
+def splits_in(path: Path) -> set[str]:
+    """The splits of a folder that has several: shards, `train/` and `test/`, or `train.csv`..."""
+    if not path.is_dir() or is_array_folder(path):
+        return set()
+    if is_shard_folder(path):
+        return set(read_manifest(path).sources)
+    return {split for split in SPLITS if _member(path, split)}
+
+
+def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
+    place = 1
+    for block in blocks:
+        yield to_rows(block, place), []
+        place += len(block)
+
+
+def open_puzzles(
+    path: Path | str,
+    *,
+    split: str = "test",
+    labelled: bool,
+    limit: int | None = None,
+    skip_bad: bool = False,
+    task: str | None = None,
+    originals: bool = False,
+) -> PuzzleSource:
+    """Open a shard folder, an HRM or TRM folder, a puzzle file, or "-" for standard input.
+
+    With `labelled`, the exact solver supplies missing labels, and a puzzle that has no solution or
+    several is a bad row. `originals` leaves out the variants of a folder that is augmented.
+    """
+    path = Path(path)
+    if path.is_dir() and not is_array_folder(path) and not is_shard_folder(path):
+        if not (member := _member(path, split)):
+            inside = [_member(path, other) for other in sorted(splits_in(path))]
+            hint = f", such as {inside[0]}" if inside else ""
+            raise UserError(
+                f"{path} has no {split} puzzles: no shards, no {split}.csv and no {split}/ with "
+                f".npy arrays; name a puzzle file or folder{hint}"
+            )
+        path = member
+    name = str(path)
+    if name == "-":
+        name, source, unit = "standard input", "stdin", "line"
+        found, blocks = read_puzzles(read_lines("-", name), name)
+    elif is_array_folder(path):
+        source, unit = f"npy:{'/'.join(path.resolve().parts[-2:])}", "row"
+        found, blocks = read_arrays(path, originals)
+    elif path.is_dir():
+        manifest = read_manifest(path)
+        found, source, unit = manifest.task, manifest.source_of(split), "puzzle"
+        first = manifest.base_puzzles if originals and split == "train" else None
+        blocks = _numbered(read_split(path, split, first))
+    else:
+        source, unit = f"file:{path.name}", "line"
+        found, blocks = read_puzzles(read_lines(path, name), name)
+    if task and not isinstance(found, kind := kind_named(task)):
+        raise UserError(f"{name} holds {found} puzzles, but {kind.title} puzzles are asked for")
+    return PuzzleSource(
+        found, blocks, name, source, unit, labelled=labelled, limit=limit, skip_bad=skip_bad
+    )
+
+
+def parse_puzzles(text: str) -> Puzzles:
+    """One puzzle or many, in any layout that a file may have."""
+    name = "the text"
+    task, blocks = read_puzzles(read_lines(io.BytesIO(text.encode(errors="replace")), name), name)
+    return Puzzles.join(list(PuzzleSource(task, blocks, name, "text")))

@@ -1,0 +1,1 @@
+"""Puzzles to webdataset tars to batches."""

@@ -1,0 +1,88 @@
+"""Putting a shard folder in place all at once, so that a killed build leaves no half of one."""
+
+import contextlib
+import ctypes
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from cmm_dist.data.shards.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
+from cmm_dist.errors import UserError
+from cmm_dist.files import sync_folder
+from cmm_dist.log import log
+
+
+@contextlib.contextmanager
+def staged(out: Path) -> Iterator[tuple[Path, Path]]:
+    """Yield a folder to fill and one for scratch files. On success the first becomes `out`."""
+    target = out.resolve()
+    if target == Path.cwd() or target.is_mount():
+        raise UserError(
+            f"--out {out} is the current folder or a mount point, which cannot be replaced; "
+            f"name a folder inside it, such as {out / 'shards'}"
+        )
+    _refuse_foreign(out)
+    stage = stage_of(target)
+    new, old, scratch = stage / "new", stage / "old", stage / "scratch"
+
+    def clear() -> None:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        for folder in (new, old, scratch):
+            # The manifest goes first, so that what a kill leaves never passes for complete.
+            (folder / MANIFEST).unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+
+    stage.mkdir(parents=True, exist_ok=True)
+    with (stage / "lock").open("w") as lock:
+        try:
+            # The system drops this lock with the process, so a killed build leaves none.
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(
+                f"another build is writing {out}; wait, or choose another --out"
+            ) from None
+        except OSError as error:  # Lustre and NFS can be mounted without locks.
+            log.warning(f"cannot lock {out} ({error.strerror}); run one build at a time")
+        try:
+            clear()
+            new.mkdir()
+            scratch.mkdir()
+            yield new, scratch
+            sync_folder(new)
+            _refuse_foreign(out)
+            if not target.exists():
+                new.rename(target)
+            elif not _exchange(new, target):
+                target.rename(old)
+                new.rename(target)
+            sync_folder(target.parent)
+        finally:
+            clear()
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def _refuse_foreign(out: Path) -> None:
+    if not out.exists():
+        return
+    if not out.is_dir():
+        raise UserError(f"--out {out} is a file; name a new folder")
+    names = sorted(path.name for path in out.iterdir() if path.name != ".DS_Store")
+    foreign = [name for name in names if name != MANIFEST and not SHARD_NAME.fullmatch(name)]
+    ours = MANIFEST in names and f'"{FORMAT}"'.encode() in (out / MANIFEST).read_bytes()
+    if foreign or (names and not ours):
+        raise UserError(
+            f"{out} holds files that `cmm shards` cannot tell for its own, such as "
+            f"{(foreign or names)[0]}, so it is left alone; move them, or choose another --out"
+        )
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step. Linux can, on most file systems other than NFS."""
+    at_cwd, exchange = -100, 2
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    return rename is not None and not rename(
+        at_cwd, os.fsencode(first), at_cwd, os.fsencode(second), exchange
+    )

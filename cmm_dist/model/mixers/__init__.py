@@ -1,0 +1,1 @@
+"""The blocks of F, one module a mixer."""

@@ -1,0 +1,93 @@
+"""Keeps the import paths of earlier releases working. Paths here are within `cmm_dist`."""
+
+import importlib
+import importlib.abc
+import importlib.util
+import pkgutil
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import CodeType, ModuleType
+from typing import Any
+
+# `module` for a module that moved whole, and `module:name` for a name that left its module.
+MOVED = {
+    "config": "settings.schema",
+    "config_loader": "settings.loader",
+    "data.arrays": "data.readers.arrays",
+    "data.augment": "data.shards.augment",
+    "data.grids": "data.readers.grids",
+    "data.hub": "data.readers.hub",
+    "data.leaks": "data.shards.leaks",
+    "data.manifest": "data.shards.manifest",
+    "data.notation": "data.readers.notation",
+    "data.reader": "data.readers.reader",
+    "data.shards:SHARD_BYTES": "data.shards.tars:SHARD_BYTES",
+    "data.shards:read_record": "data.shards.tars:read_record",
+    "data.shards:read_split": "data.shards.tars:read_split",
+    "data.shards:write_split": "data.shards.tars:write_split",
+    "data.sources": "data.readers.sources",
+    "data.staging": "data.shards.staging",
+    "data.stream": "data.shards.stream",
+    "data.tables": "data.readers.tables",
+    "inference.card": "storage.card",
+    "inference.describe": "storage.describe",
+    "inference.official": "storage.official",
+    "inference.store": "storage.model_folder",
+    "model.grid": "model.mixers.grid",
+    "run_folder": "storage.run_folder",
+    "schedule": "settings.schedule",
+    "shapes": "settings.shapes",
+    "slots": "settings.slots",
+    "slurm": "cluster.slurm",
+    "slurm.attempt": "cluster.slurm.attempt",
+    "slurm.batch": "cli.batch",
+    "slurm.controller": "cluster.slurm.controller",
+    "slurm.node": "cluster.slurm.node",
+    "slurm.stop": "cluster.slurm.stop",
+    "training.check": "cluster.check",
+    "training.checkpoint": "storage.checkpoint",
+}
+_PACKAGE = "cmm_dist."
+
+
+class _Alias(importlib.abc.Loader):
+    """Gives the very module that the new path gives, so that patching one patches both."""
+
+    def __init__(self, target: str) -> None:
+        self._target = target
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(self._target)
+
+    def get_code(self, _: str) -> CodeType:
+        """For `python -m`, which users' copies of the Slurm script call."""
+        spec: Any = importlib.util.find_spec(self._target)
+        return spec.loader.get_code(self._target)
+
+
+class _WithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        def old_name(name: str) -> Any:
+            if target := MOVED.get(f"{self.name.removeprefix(_PACKAGE)}:{name}"):
+                return pkgutil.resolve_name(_PACKAGE + target)
+            raise AttributeError(f"module {self.name!r} has no attribute {name!r}")
+
+        vars(module)["__getattr__"] = old_name
+        super().exec_module(module)
+
+
+class OldPaths(importlib.abc.MetaPathFinder):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if not name.startswith(_PACKAGE):
+            return None
+        own = name.removeprefix(_PACKAGE)
+        if own in MOVED:
+            return ModuleSpec(name, _Alias(_PACKAGE + MOVED[own]))
+        if not any(old.startswith(f"{own}:") for old in MOVED):
+            return None
+        if (spec := PathFinder.find_spec(name, path)) and spec.origin:
+            spec.loader = _WithOldNames(name, spec.origin)
+        return spec

@@ -1,0 +1,1 @@
+"""The schema, its loader, and what follows from it: schedule, slots, shapes. Imports no torch."""

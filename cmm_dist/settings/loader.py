@@ -1,0 +1,164 @@
+"""Settings from a preset or YAML file and the command line: defaults < `base:` < file < key=value.
+
+YAML scalars are kept as text and typed by the schema. YAML 1.1 would read `1e-4` as a string,
+`010` as eight and a run called `no` as False.
+"""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import yaml
+
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.settings.schema import Config
+from cmm_dist.text import read_text
+
+FORMAT_VERSION = 1
+_NULLS = ("", "~", "null", "Null", "NULL")
+
+
+class _TextLoader(yaml.BaseLoader):
+    def construct_scalar(self, node: Any) -> Any:
+        return None if node.style is None and node.value in _NULLS else node.value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        mapping = super().construct_mapping(node, deep)
+        seen = set()
+        for key, _ in node.value:
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"`{key.value}` is given twice", problem_mark=key.start_mark
+                )
+            seen.add(key.value)
+        return mapping
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    """Mappings, lists, None, and every other scalar as text."""
+    try:
+        return yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        raise UserError(f"{origin}{line}: not valid YAML: {error.problem}{hint}") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise UserError(f"{origin}: not valid YAML: {error}") from None
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`{"a": {"b": 1}}` as `{"a.b": 1}`."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        found = flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        if repeated := flat.keys() & found.keys():
+            raise UserError(f"{min(repeated)} is given twice")
+        flat |= found
+    return flat
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    return flatten(config.model_dump(mode="json"))
+
+
+def presets() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def _locate(name: str, beside: Path) -> Path:
+    known = presets()
+    if (path := beside / Path(name).expanduser()).is_file():
+        return path
+    bare = name.removeprefix("configs/").removesuffix(".yaml")
+    if bare in known:
+        return known[bare]
+    raise UserError(f"{name} is neither a file nor a preset. The presets are: {', '.join(known)}")
+
+
+def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
+    """Refuse unknown keys. A section whose lines are all commented out is dropped."""
+    valid = list(settings_of(Config()))
+    for key, value in settings.items():
+        inside = [name for name in valid if name.startswith(f"{key}.")]
+        if key in valid or (inside and value is None):
+            continue
+        if inside:
+            raise UserError(f"{origin}: {key} is a section; set one of {', '.join(inside)}")
+        same_ending = [name for name in valid if name.split(".")[-1] == key.split(".")[-1]]
+        nearest = difflib.get_close_matches(key, same_ending or valid, n=1, cutoff=0)[0]
+        raise UserError(f"{origin}: unknown setting {key}. Did you mean {nearest}?")
+    return {key: value for key, value in settings.items() if key in valid}
+
+
+def _read_file(path: Path, above: tuple[Path, ...] = ()) -> dict[str, Any]:
+    if path.resolve() in above:
+        raise UserError(f"{path}: `base:` leads back to this file")
+    tree = parse_yaml(read_text(path), str(path))
+    if not isinstance(tree, dict):
+        raise UserError(f"{path}: expected settings such as `optim: {{lr: 1e-4}}`, and found none")
+    if (version := tree.pop("format_version", str(FORMAT_VERSION))) != str(FORMAT_VERSION):
+        raise UserError(f"{path} has format version {version}; upgrade cmm-dist to read it")
+    inherited = {}
+    if base := tree.pop("base", None):
+        found = _locate(str(base), path.parent)
+        if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
+            found = presets().get(path.stem, found)
+        inherited = _read_file(found, (*above, path.resolve()))
+    return inherited | _known(flatten(tree), str(path))
+
+
+def _read_overrides(overrides: Iterable[str]) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise UserError(f"expected key=value, such as optim.lr=1e-4, and got {override!r}")
+        if value.startswith("["):
+            settings[key] = parse_yaml(value, override)
+        else:
+            settings[key] = None if value in _NULLS else value
+    return _known(settings, "command line")
+
+
+def _explain(error: pydantic.ValidationError, settings: Mapping[str, Any]) -> str:
+    problems: dict[str, list[str]] = {}
+    for item in error.errors():
+        place = ".".join(map(str, item["loc"]))
+        key = next((key for key in settings if f"{place}.".startswith(f"{key}.")), None)
+        where = f"{key}={settings[key]}: " if key else ""
+        problems.setdefault(where, []).append(item["msg"].removeprefix("Value error, "))
+    return "; ".join(where + ", or ".join(causes) for where, causes in problems.items())
+
+
+def config_from(settings: Mapping[str, Any]) -> Config:
+    """Validate dotted keys and their values."""
+    tree: dict[str, Any] = {}
+    for key, value in settings.items():
+        *sections, name = key.split(".")
+        node = tree
+        for section in sections:
+            node = node.setdefault(section, {})
+        node[name] = value
+    try:
+        return Config.model_validate(tree)
+    except pydantic.ValidationError as error:
+        raise UserError(f"bad setting: {_explain(error, settings)}") from None
+
+
+def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """`source` is a YAML file or the name of a preset; `overrides` are `key=value` words."""
+    path = _locate(str(source), Path())
+    if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
+        log.warning(f"there is no file {source} here; using the preset {path.stem}")
+    return config_from(_read_file(path) | _read_overrides(overrides))
+
+
+def dump_config(config: Config) -> str:
+    tree = {"format_version": FORMAT_VERSION} | config.model_dump(mode="json")
+    return yaml.safe_dump(tree, sort_keys=False)

@@ -1,0 +1,255 @@
+"""Every setting, with its type, range and default. `loader` reads them from files."""
+
+from typing import Annotated, Any, Literal, Self, get_args
+
+import pydantic
+from pydantic import BeforeValidator, Field, model_validator
+
+Term = Literal["lm", "bce", "rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable"]
+TERMS: tuple[Term, ...] = get_args(Term)
+Precision = Literal["fp32", "fp16", "bf16"]
+
+
+def _read_exponent(value: Any) -> Any:
+    """People write `5e4` for a count."""
+    return float(value) if isinstance(value, str) and "e" in value and value[0].isdigit() else value
+
+
+Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_read_exponent)]
+Positive = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_read_exponent)]
+Amount = Annotated[float, Field(ge=0)]
+PositiveAmount = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Decay = Annotated[float, Field(ge=0, lt=1)]
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class DataConfig(Section):
+    path: Text = "data/sudoku"
+    prefetch: Positive = 4
+
+
+class RunConfig(Section):
+    dir: Text = "runs/cmm"
+    seed: Count = 0
+    init_from: Text | None = None
+    log_every: Positive = 10
+    eval_every: Count = 1000
+    checkpoint_every: Count = 1000
+    checkpoint_minutes: Amount = 10.0
+    keep_checkpoints: Annotated[int, Field(ge=2)] = 3
+
+
+class NoiseConfig(Section):
+    kind: Literal["none", "additive", "multiplicative"] = "additive"
+    sigma: Amount = 0.0
+
+    @property
+    def enabled(self) -> bool:
+        return self.kind != "none" and self.sigma > 0
+
+
+class ModelConfig(Section):
+    hidden_size: Positive = 512  # D
+    h_cycles: Positive = 3  # N_H
+    l_cycles: Positive = 6  # N_L
+    layers: Positive = 2
+    h_layers: Count = 0  # above 0, z_H has a network of its own, as in HRM
+    tie_layers: bool = False
+    mixer: Literal["mlp", "attention", "grid"] = "mlp"
+    heads: Positive | None = None
+    positions: Literal["auto", "rope", "learned", "none"] = "auto"
+    rope_theta: PositiveAmount = 10_000.0
+    expansion: PositiveAmount = 4.0
+    activation: Literal["silu", "tanh"] = "silu"
+    norm_eps: PositiveAmount = 1e-5
+    prefix_len: Count = 16
+    prefix_width: Positive | None = None
+    initial_state: Literal["input", "fixed"] = "input"
+    gradient: Literal["last_cycle", "all_cycles", "last_step"] = "last_cycle"
+    noise: NoiseConfig = NoiseConfig()
+
+    @property
+    def head_count(self) -> int:
+        return self.heads or max(1, self.hidden_size // 64)
+
+    @property
+    def rotary(self) -> bool:
+        return self.mixer == "attention" and self.positions in ("auto", "rope")
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        if self.mixer == "attention" and self.hidden_size % (self.head_count * (1 + self.rotary)):
+            raise ValueError(
+                f"model.hidden_size={self.hidden_size} does not split into model.heads="
+                f"{self.head_count} heads{' of even width' if self.rotary else ''}"
+            )
+        if self.mixer == "grid" and self.hidden_size % 4:
+            raise ValueError("model.mixer=grid needs a model.hidden_size that is a multiple of 4")
+        if self.mixer == "grid" and (self.positions == "learned" or self.initial_state == "fixed"):
+            raise ValueError(
+                "model.positions=learned and model.initial_state=fixed would break the symmetry "
+                "of model.mixer=grid; use model.positions=auto and model.initial_state=input"
+            )
+        if self.positions == "rope" and self.mixer != "attention":
+            raise ValueError("model.positions=rope needs model.mixer=attention")
+        if (self.prefix_width or 0) > self.prefix_len * self.hidden_size:
+            raise ValueError("model.prefix_width exceeds model.prefix_len x model.hidden_size")
+        return self
+
+
+class ActConfig(Section):
+    max_segments: Positive = 16  # N_super
+    exploration: Fraction = 0.1
+    halting: Literal["bce", "q_learning"] = "bce"
+
+
+class TrainConfig(Section):
+    batch_size: Positive = 250  # B, over all ranks
+    micro_batch_size: Positive | None = None
+    segments_per_batch: Positive = 1  # N_accum
+    segments_per_step: Positive = 1  # N_grad
+    epochs: PositiveAmount = 50_000
+    max_steps: Positive | None = None
+    max_minutes: PositiveAmount | None = None
+    freeze_embedding_after: Amount | None = None  # epochs
+
+
+class Weights(Section):
+    lm: Amount = 1.0
+    bce: Amount = 0.5
+    rep_x: Amount = 0.0
+    rep_z: Amount = 0.0
+    equil_x: Amount = 0.0
+    equil_z: Amount = 0.0
+    rh_stable: Amount = 0.0
+    rh_unstable: Amount = 0.0
+
+
+class Priority(Section):
+    lm: PositiveAmount = 1.0
+    bce: PositiveAmount = 1.0
+    rep_x: PositiveAmount = 1.0
+    rep_z: PositiveAmount = 1.0
+    equil_x: PositiveAmount = 1.0
+    equil_z: PositiveAmount = 1.0
+    rh_stable: PositiveAmount = 1.0
+    rh_unstable: PositiveAmount = 1.0
+
+
+class BalanceConfig(Section):
+    enabled: bool = False
+    alpha: Amount = 0.5
+    rho: Fraction = 0.9
+    reset_every: Count = 100  # T_reset
+    reset_rate: Fraction = 0.5
+    priority: Priority = Priority()
+
+
+class LossConfig(Section):
+    lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
+    lm_knee: PositiveAmount | None = None
+    weights: Weights = Weights()
+    aux_scale: Amount = 0.004
+    repulsion_group: Annotated[int, Field(ge=2)] | None = None
+    balance: BalanceConfig = BalanceConfig()
+
+    @property
+    def active(self) -> dict[Term, float]:
+        """The terms that are on, in the order of TERMS, with `aux_scale` applied."""
+        scaled = {
+            term: getattr(self.weights, term) * (1 if term in ("lm", "bce") else self.aux_scale)
+            for term in TERMS
+        }
+        return {term: weight for term, weight in scaled.items() if weight > 0}
+
+    @property
+    def repels(self) -> bool:
+        return "rep_x" in self.active or "rep_z" in self.active
+
+    @model_validator(mode="after")
+    def _something_is_learned(self) -> Self:
+        if not self.active:
+            raise ValueError("every weight under loss.weights is 0, so nothing would be learned")
+        return self
+
+
+class OptimConfig(Section):
+    name: Literal["adam_atan2", "adamw"] = "adam_atan2"
+    lr: PositiveAmount = 1e-4
+    betas: tuple[Decay, Decay] = (0.9, 0.95)
+    eps: Annotated[float, Field(ge=1e-30)] = 1e-8
+    weight_decay: Amount = 1.0
+    clip_norm: Amount = 0.0
+    warmup_steps: Count = 2000
+    schedule: Literal["constant", "exponential", "cosine"] = "constant"
+    decay_epochs: PositiveAmount = 30_000
+    decay_ratio: Annotated[float, Field(gt=0, le=1)] = 0.5
+    final_ratio: Fraction = 0.3
+
+
+class EmaConfig(Section):
+    decay: Decay = 0.999
+    warmup: bool = True
+
+
+class EvalConfig(Section):
+    limit: Count | None = 2000
+    batch_size: Positive | None = None
+    segments: Positive = 16
+
+
+class LossScaleConfig(Section):
+    initial: Annotated[float, Field(ge=1, le=2.0**100)] = 65_536.0
+    growth_interval: Positive = 500
+
+
+class EngineConfig(Section):
+    zero_stage: Annotated[int, Field(ge=0, le=3)] = 0
+    precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"
+    activation_checkpointing: bool = False
+    compile: Literal["auto"] | bool = "auto"
+    threads: Positive | None = None
+    timeout_seconds: PositiveAmount = 900.0
+    max_bad_steps: Positive = 20
+    loss_scale: LossScaleConfig = LossScaleConfig()
+
+
+class WandbConfig(Section):
+    enabled: bool = False
+    project: Text = "cmm-dist"
+    entity: Text | None = None
+    name: Text | None = None
+
+
+class Config(Section):
+    data: DataConfig = DataConfig()
+    run: RunConfig = RunConfig()
+    model: ModelConfig = ModelConfig()
+    act: ActConfig = ActConfig()
+    train: TrainConfig = TrainConfig()
+    loss: LossConfig = LossConfig()
+    optim: OptimConfig = OptimConfig()
+    ema: EmaConfig = EmaConfig()
+    eval: EvalConfig = EvalConfig()
+    engine: EngineConfig = EngineConfig()
+    wandb: WandbConfig = WandbConfig()
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        train = self.train
+        if train.segments_per_batch > self.act.max_segments:
+            raise ValueError(
+                f"train.segments_per_batch={train.segments_per_batch} exceeds act.max_segments="
+                f"{self.act.max_segments}; the method needs N_accum <= N_super"
+            )
+        if self.loss.repels and train.batch_size < 2:
+            raise ValueError(
+                "repulsion compares pairs of puzzles: raise train.batch_size to 2 or more, "
+                "or set loss.weights.rep_x=0 loss.weights.rep_z=0"
+            )
+        return self

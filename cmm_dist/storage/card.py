@@ -1,0 +1,130 @@
+"""A model folder's config.yaml, and which weights it describes. Imports no torch.
+
+Two files cannot be replaced in one step. While an export is under way, config.yaml therefore
+holds the old card too, under `previous`, and the weights' checksum says which card applies.
+"""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import yaml
+
+from cmm_dist.errors import UserError
+from cmm_dist.settings.schema import Amount, ModelConfig, Positive, Section
+from cmm_dist.storage.run_folder import RunFolder
+
+FORMAT_VERSION = 1
+CARD, WEIGHTS = "config.yaml", "model.safetensors"
+SHIPPED = Path(__file__).parents[1] / "shipped"
+
+
+class Advice(Section):
+    """What a model recommends at test time. Flags and arguments override it."""
+
+    segments: Positive | None = None
+    restarts: Positive | None = None
+    noise: Amount | None = None
+
+
+class Card(Section):
+    task: str
+    size: Positive
+    model: ModelConfig
+    solve: Advice = Advice()
+    notes: dict[str, Any] = pydantic.Field(default_factory=dict)
+    checksum: str  # SHA-256 of model.safetensors
+    previous: "Card | None" = None
+
+    def to_yaml(self) -> str:
+        tree = self.model_dump(mode="json", exclude=None if self.previous else {"previous"})
+        return yaml.safe_dump({"format_version": FORMAT_VERSION} | tree, sort_keys=False)
+
+
+def shipped_models() -> list[str]:
+    return sorted(path.parent.name for path in SHIPPED.glob(f"*/{CARD}"))
+
+
+def is_model_folder(folder: Path) -> bool:
+    return (folder / WEIGHTS).is_file()
+
+
+def locate_model(model: str | Path) -> Path:
+    """The exported folder that a run folder, a model folder or a shipped name stands for."""
+    path = Path(model).expanduser()
+    run = RunFolder(path)
+    if is_model_folder(path):
+        return path
+    if is_model_folder(run.model):
+        return run.model
+    if run.is_run():
+        raise UserError(f"the run {path} has no model/ yet; it is written with each checkpoint")
+    if str(model) in shipped_models():
+        return SHIPPED / model
+    if path.name in (CARD, WEIGHTS) and is_model_folder(path.parent):
+        return path.parent
+    if path.is_file():
+        raise UserError(
+            f"{path} is a file, and a model is a folder. If it is an official HRM or TRM "
+            f"checkpoint, convert it first: cmm import {path} --out DIR"
+        )
+    problem = f"has no {WEIGHTS}" if path.is_dir() else "does not exist"
+    shipped = ", ".join(shipped_models()) or "this install has none"
+    raise UserError(
+        f"the model {path} {problem}. Give a run folder, an exported model folder "
+        f"or the name of a shipped model ({shipped})"
+    )
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _parse(content: bytes, origin: Path) -> Card:
+    try:
+        tree = yaml.safe_load(content)
+    except (yaml.YAMLError, RecursionError, ValueError):
+        tree = None
+    if not isinstance(tree, dict) or "format_version" not in tree:
+        raise UserError(f"{origin} is damaged or is not a model's; restore it from a copy")
+    if (version := tree.pop("format_version")) != FORMAT_VERSION:
+        raise UserError(
+            f"{origin} has format version {version}, and this cmm-dist reads version "
+            f"{FORMAT_VERSION}; upgrade cmm-dist"
+        )
+    try:
+        return Card.model_validate(tree)
+    except pydantic.ValidationError as error:
+        raise UserError(f"{origin}: {explain(error)}") from None
+
+
+def explain(error: pydantic.ValidationError) -> str:
+    """One line for all of pydantic's complaints."""
+    return "; ".join(
+        ": ".join(filter(None, [".".join(map(str, item["loc"])), item["msg"]]))
+        for item in error.errors()
+    ).replace("Value error, ", "")
+
+
+def read_folder(folder: Path) -> tuple[Card, bytes]:
+    """The card and the verified content of the weights file, even while a run is exporting."""
+    failed = None
+    while True:
+        content = _read(folder / CARD)
+        newest = _parse(content, folder / CARD)
+        weights = _read(folder / WEIGHTS)
+        checksum = hashlib.sha256(weights).hexdigest()
+        for card in (newest, newest.previous):
+            if card and card.checksum == checksum:
+                return card.model_copy(update={"previous": None}), weights
+        # An export between the two reads mismatches once; damage mismatches the same way twice.
+        if failed == (content, checksum):
+            raise UserError(
+                f"{folder / WEIGHTS} is damaged: it fails the checksum in {CARD}. "
+                "Copy both files again, or export the model anew"
+            )
+        failed = (content, checksum)

@@ -1,0 +1,123 @@
+"""Write and load model folders: model.safetensors beside config.yaml."""
+
+import hashlib
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from cmm_dist.errors import UserError
+from cmm_dist.files import sync_folder, write_atomically
+from cmm_dist.model.network import Network
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.storage.card import CARD, WEIGHTS, Advice, Card, locate_model, read_folder
+from cmm_dist.tasks import Task, get_task
+
+_NAMED = 8  # tensors listed for each kind of fault
+
+
+def export_model(
+    folder: Path,
+    config: ModelConfig,
+    task: Task,
+    weights: Mapping[str, Tensor],
+    notes: Mapping[str, Any],
+    solve: Advice | None = None,
+) -> None:
+    """Write a network's state dict. At every moment `folder` loads as the old model or the new."""
+    content = safetensors.torch.save(
+        {
+            name: tensor.detach().to("cpu", torch.float32, copy=True).contiguous()
+            for name, tensor in weights.items()
+        }
+    )
+    card = Card(
+        task=task.name,
+        size=task.size,
+        model=config,
+        solve=solve or Advice(),
+        notes=dict(notes),
+        checksum=hashlib.sha256(content).hexdigest(),
+    )
+    if folder.exists():
+        _replace(folder, card, content)
+        return
+    partial = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir(parents=True)
+    _replace(partial, card, content)
+    partial.rename(folder)
+    sync_folder(folder.parent)
+
+
+def _replace(folder: Path, card: Card, weights: bytes) -> None:
+    try:
+        previous, _ = read_folder(folder)
+    except UserError:
+        previous = None  # nothing there loads, so there is nothing to keep loadable
+    for name, content in (
+        (CARD, card.model_copy(update={"previous": previous}).to_yaml()),
+        (WEIGHTS, weights),
+        (CARD, card.to_yaml()),
+    ):
+        write_atomically(folder / name, content)
+        sync_folder(folder)
+
+
+def read_notes(folder: str | Path) -> dict[str, Any]:
+    """The notes that were exported with the weights now in the folder."""
+    return read_folder(locate_model(folder))[0].notes
+
+
+def require_shapes(
+    found: Mapping[str, Tensor], expected: Mapping[str, Sequence[int]], complaint: str
+) -> None:
+    """Name every tensor that is missing, extra or misshapen."""
+    faults = {
+        "missing": [name for name in expected if name not in found],
+        "extra": [name for name in found if name not in expected],
+        "misshapen": [
+            f"{name} is {list(found[name].shape)}, not {list(shape)}"
+            for name, shape in expected.items()
+            if name in found and list(found[name].shape) != list(shape)
+        ],
+    }
+    lines = [
+        f"{kind}: {', '.join(names[:_NAMED])}"
+        + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+        for kind, names in faults.items()
+        if names
+    ]
+    if lines:
+        raise UserError("\n  ".join([complaint, *lines]))
+
+
+def shapes_of(config: ModelConfig, task: Task) -> dict[str, torch.Size]:
+    """The state dict's shapes, found without allocating it."""
+    with torch.device("meta"):
+        return {name: tensor.shape for name, tensor in Network(config, task).state_dict().items()}
+
+
+def load_with_card(model: str | Path) -> tuple[Network, Card]:
+    folder = locate_model(model)
+    card, content = read_folder(folder)
+    try:
+        weights = safetensors.torch.load(content)
+    except safetensors.SafetensorError as error:
+        raise UserError(f"{folder / WEIGHTS} is not a safetensors file: {error}") from None
+    # Drawing the weights that are about to be replaced must not move the caller's generator.
+    with torch.random.fork_rng(devices=[]):
+        network = Network(card.model, get_task(card.task, card.size))
+    expected = {name: tensor.shape for name, tensor in network.state_dict().items()}
+    require_shapes(weights, expected, f"{folder / WEIGHTS} does not fit the model in {CARD}")
+    network.load_state_dict(weights)
+    return network, card
+
+
+def load_network(model: str | Path) -> Network:
+    """On the CPU, from a run folder, an exported folder or a shipped model's name."""
+    return load_with_card(model)[0]

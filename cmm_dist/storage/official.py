@@ -1,0 +1,230 @@
+"""Convert a checkpoint of the official HRM or TRM code. Tensors are loaded, never code."""
+
+import math
+import pickle
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from cmm_dist.errors import UserError
+from cmm_dist.files import sha256_of
+from cmm_dist.settings.loader import parse_yaml
+from cmm_dist.settings.schema import Count, ModelConfig, Positive, PositiveAmount
+from cmm_dist.storage.card import Advice, explain, is_model_folder
+from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
+from cmm_dist.tasks import Task, get_task, kind_named
+from cmm_dist.text import read_text
+
+CONFIG = "all_config.yaml"
+# By the module's name: TRM's variants trm_singlez and trm_hier6 share its class name.
+_FAMILIES = {"trm": "TRM", "hrm": "HRM", "hrm_act_v1": "HRM"}
+_TASK_OF_VOCABULARY = {11: "sudoku", 6: "maze"}
+_WRAPPERS = re.compile(r"^((_orig_mod|module|model|inner)\.)+")
+_ENDS = {
+    "ends.embedding": "embed_tokens.embedding_weight",
+    "ends.prefix": "puzzle_emb.weights",
+    "ends.positions": "embed_pos.embedding_weight",
+    "ends.head": "lm_head.weight",
+    "ends.halt_weight": "q_head.weight",
+    "ends.halt_bias": "q_head.bias",
+    "initial_h": "H_init",
+    "initial_l": "L_init",
+}
+_LEVELS = {"low": "L_level", "high": "H_level"}
+_BLOCK = {
+    "token_in": "mlp_t.gate_up_proj",
+    "token_out": "mlp_t.down_proj",
+    "qkv": "self_attn.qkv_proj",
+    "attention_out": "self_attn.o_proj",
+    "channel_in": "mlp.gate_up_proj",
+    "channel_out": "mlp.down_proj",
+}
+_Layers = Annotated[int, pydantic.Field(ge=0, le=1024)]
+
+
+class _Arch(pydantic.BaseModel):
+    """The keys under `arch` that shape the network, with the official defaults."""
+
+    name: str
+    hidden_size: Annotated[int, pydantic.Field(ge=1, le=2**20)]
+    H_cycles: Positive
+    L_cycles: Positive
+    H_layers: _Layers = 0
+    L_layers: _Layers
+    num_heads: Positive
+    expansion: Annotated[float, pydantic.Field(gt=0, le=1024)]
+    pos_encodings: str
+    puzzle_emb_ndim: Count = 0
+    puzzle_emb_len: Annotated[int, pydantic.Field(ge=0, le=2**20)] = 16
+    mlp_t: bool = False
+    rms_norm_eps: PositiveAmount = 1e-5
+    rope_theta: PositiveAmount = 10_000.0
+    halt_max_steps: Positive = 16
+
+    @property
+    def family(self) -> str | None:
+        return _FAMILIES.get(self.name.partition("@")[0].rpartition(".")[2])
+
+    def settings(self) -> ModelConfig:
+        hrm = self.family == "HRM"
+        prefix_len = 0 if hrm or not self.puzzle_emb_ndim else self.puzzle_emb_len
+        rotary = self.pos_encodings == "rope" and not self.mlp_t  # the token MLP ignores the key
+        learned = self.pos_encodings == "learned"
+        return ModelConfig(
+            hidden_size=self.hidden_size,
+            h_cycles=self.H_cycles,
+            l_cycles=self.L_cycles,
+            layers=self.L_layers,
+            h_layers=self.H_layers if hrm else 0,
+            mixer="mlp" if self.mlp_t else "attention",
+            heads=None if self.mlp_t else self.num_heads,
+            positions="rope" if rotary else "learned" if learned else "none",
+            rope_theta=self.rope_theta,
+            expansion=self.expansion,
+            norm_eps=self.rms_norm_eps,
+            prefix_len=prefix_len or math.ceil(self.puzzle_emb_ndim / self.hidden_size),
+            prefix_width=None
+            if self.puzzle_emb_ndim in (0, self.hidden_size)
+            else self.puzzle_emb_ndim,
+            initial_state="fixed",
+            gradient="last_step" if hrm else "last_cycle",
+        )
+
+
+def official_name(name: str) -> str:
+    """Of a tensor in our state dict, without the official wrappers' prefixes."""
+    if name in _ENDS:
+        return _ENDS[name]
+    level, layer, part = name.split(".")
+    return f"{_LEVELS[level]}.layers.{layer}.{_BLOCK[part]}.weight"
+
+
+def _read_config(path: Path) -> tuple[_Arch, ModelConfig, dict[str, Any]]:
+    if not path.is_file():
+        raise UserError(
+            f"{path} is missing. The official trainer writes it beside its checkpoints, and the "
+            "cycle counts stand nowhere else; copy it there"
+        )
+    tree = parse_yaml(read_text(path), str(path))
+    if not isinstance(tree, dict) or not isinstance(keys := tree.get("arch"), dict):
+        raise UserError(f"{path} has no `arch` section, so it is not the official trainer's")
+    if keys.get("puzzle_emb_ndim") == "${.hidden_size}":  # as Hydra's own files have it
+        keys["puzzle_emb_ndim"] = keys.get("hidden_size")
+    try:
+        arch = _Arch.model_validate(keys)
+        if arch.family is None:
+            raise UserError(f"{path}: {arch.name} is neither HRM nor TRM, and only those import")
+        if arch.family == "HRM" and not arch.H_layers:
+            raise UserError(f"{path}: an HRM needs arch.H_layers of 1 or more")
+        return arch, arch.settings(), tree
+    except pydantic.ValidationError as error:
+        raise UserError(f"{path}, under arch: {explain(error)}") from None
+
+
+def _read_tensors(path: Path) -> dict[str, Tensor]:
+    try:
+        if path.suffix == ".safetensors":
+            stored = safetensors.torch.load_file(path)
+        else:
+            with warnings.catch_warnings(action="ignore"):
+                stored = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch has no one error for a file that it cannot parse
+        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
+            raise UserError(
+                f"{path} holds Python objects besides tensors, and loading them could run code. "
+                "Give a plain state dict, as the official trainer saves it"
+            ) from None
+        with path.open("rb") as file:
+            pointer = file.read(23) == b"version https://git-lfs"
+        remedy = "it is a Git LFS pointer; run `git lfs pull`" if pointer else "copy it again"
+        raise UserError(f"{path} is cut short or is not a PyTorch checkpoint: {remedy}") from None
+    if not isinstance(stored, Mapping):
+        raise UserError(f"{path} holds a {type(stored).__name__}, not a state dict")
+    tensors: dict[str, Tensor] = {}
+    for key, tensor in stored.items():
+        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
+            raise UserError(f"{path}: {key} is not a tensor of floats; give a plain state dict")
+        if not tensor.float().isfinite().all():
+            raise UserError(f"{path}: {key} holds NaN or infinity; use an earlier checkpoint")
+        if (name := _WRAPPERS.sub("", str(key))) in tensors:
+            raise UserError(f"{path} holds {name} twice, under different prefixes")
+        tensors[name] = tensor
+    return tensors
+
+
+def _find_task(
+    tensors: Mapping[str, Tensor], config: ModelConfig, name: str | None, size: int | None
+) -> Task:
+    """The official config does not name the task, so the tensors' shapes must."""
+
+    def rows(*names: str) -> list[int]:
+        return [len(tensors[name]) for name in names if name in tensors and tensors[name].ndim == 2]
+
+    if (identifiers := max(rows(_ENDS["ends.prefix"]), default=1)) > 1:
+        raise UserError(
+            f"{_ENDS['ends.prefix']} has {identifiers} rows, one for each puzzle, as in a model "
+            "of ARC; only Sudoku and Maze models import"
+        )
+    vocabularies = rows(_ENDS["ends.embedding"], _ENDS["ends.head"])
+    known = (_TASK_OF_VOCABULARY[n] for n in vocabularies if n in _TASK_OF_VOCABULARY)
+    if (name := name or next(known, None)) is None:
+        raise UserError(
+            f"neither {_ENDS['ends.embedding']} nor {_ENDS['ends.head']} has the 11 tokens of "
+            "Sudoku or the 6 of Maze; for a Sudoku of another size, give --task and --size"
+        )
+    if size is None:
+        size = kind_named(name).benchmark_size
+        # Attention with rotary positions fits any board, and so tells nothing.
+        for tokens in rows(official_name("low.0.token_out"), _ENDS["ends.positions"]):
+            side = math.isqrt(max(0, tokens - config.prefix_len))
+            if side**2 == tokens - config.prefix_len and side in kind_named(name).sizes:
+                size = side
+    return get_task(name, size)
+
+
+def _require_free(out: Path, checksum: str) -> None:
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        same = is_model_folder(out) and read_notes(out).get("imported_sha256") == checksum
+        if not same:
+            raise UserError(f"{out} exists and holds something else; choose another --out")
+
+
+def import_checkpoint(
+    checkpoint: Path, out: Path, task_name: str | None = None, size: int | None = None
+) -> None:
+    """Write a model folder, or raise UserError and write nothing."""
+    if not checkpoint.is_file():
+        problem = "is a folder" if checkpoint.is_dir() else "does not exist"
+        raise UserError(f"{checkpoint} {problem}; give a checkpoint file, such as DIR/step_65100")
+    arch, config, tree = _read_config(checkpoint.with_name(CONFIG))
+    try:
+        checksum = sha256_of(checkpoint)
+        _require_free(out, checksum)
+        tensors = _read_tensors(checkpoint)
+        task = _find_task(tensors, config, task_name, size)
+        shapes = shapes_of(config, task)
+        require_shapes(
+            tensors,
+            {
+                official_name(name): (1, *shape) if name == "ends.prefix" else shape
+                for name, shape in shapes.items()
+            },
+            f"{checkpoint} does not fit the {arch.family} for {task} that {CONFIG} describes",
+        )
+        weights = {name: tensors[official_name(name)].view(shape) for name, shape in shapes.items()}
+        data = tree.get("data_paths") or tree.get("data_path")
+        notes = {
+            "imported_from": f"official {arch.family} checkpoint {checkpoint.name}",
+            "imported_sha256": checksum,
+            "source": ", ".join(map(str, data)) if isinstance(data, list) else data,
+        }
+        export_model(out, config, task, weights, notes, Advice(segments=arch.halt_max_steps))
+    except OSError as error:
+        raise UserError(f"cannot import: {error.filename or out}: {error.strerror}") from None

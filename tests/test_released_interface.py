@@ -1,0 +1,59 @@
+"""What a program could use in a release keeps working. The record is never made again."""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from cmm_dist.cli import build_parser
+from cmm_dist.settings.loader import presets, settings_of
+from cmm_dist.settings.schema import Config
+
+RELEASED = json.loads((Path(__file__).parent / "fixtures/v1/interface.json").read_text())
+
+
+def test_every_released_module_has_its_functions_and_classes():
+    lost = [
+        f"{module}.{name}"
+        for module, names in RELEASED["modules"].items()
+        for name in ["__name__", *names.split()]
+        if not hasattr(importlib.import_module(module), name)
+    ]
+
+    assert lost == []
+
+
+def test_an_old_path_gives_the_same_objects_as_the_new():
+    old = importlib.import_module("cmm_dist.config")
+
+    assert old is sys.modules["cmm_dist.settings.schema"] and old.Config is Config
+    with pytest.raises(ImportError):
+        from cmm_dist.data.shards import never_there  # noqa: F401
+
+
+def test_a_copy_of_the_released_slurm_script_finds_its_module():
+    command = [sys.executable, "-m", "cmm_dist.slurm.batch", "--help"]
+    in_a_job = os.environ | {"SLURM_JOB_ID": "1"}
+
+    assert "--config" in subprocess.check_output(command, env=in_a_job, text=True)
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_every_released_flag_is_taken(command):
+    (commands,) = build_parser()._subparsers._group_actions
+    flags = {
+        flag for action in commands.choices[command]._actions for flag in action.option_strings
+    }
+
+    assert set(RELEASED["flags"][command].split()) <= flags
+
+
+def test_every_released_setting_keeps_its_default_and_every_preset_its_name():
+    now = settings_of(Config())
+
+    assert {key: now[key] for key in RELEASED["settings"]} == RELEASED["settings"]
+    assert set(RELEASED["presets"].split()) <= set(presets())
