@@ -78,6 +78,15 @@ require_python() {
         refuse "cmm-dist needs Python 3.11 or newer, and $1 is $version. $2"
 }
 
+# torch's wheels are manylinux_2_28. pip alone would say that no such version of torch exists.
+require_glibc() {
+    [[ $(getconf GNU_LIBC_VERSION 2>/dev/null) =~ ^glibc\ 2\.([0-9]+) ]] || return 0
+    ((BASH_REMATCH[1] >= 28)) ||
+        refuse "torch $TORCH needs glibc 2.28 or newer, and this system has 2.${BASH_REMATCH[1]}." \
+            "Use a newer node, or a container with Debian 12 or Rocky Linux 8"
+}
+
+require_glibc
 find_gpus
 choose_build
 
@@ -88,6 +97,9 @@ else
     "$python" -m venv .venv ||
         refuse "$python cannot make .venv, for the reason above. On Debian, install python3-venv"
 fi
+
+# Debian 12 seeds pip 23.0, which discards Jinja2 and typing_extensions as PyTorch's index spells them.
+.venv/bin/pip install "pip>=23.2.1"
 
 # torch comes first, or the project's own requirement would pull the newest default build.
 if [[ -n $build ]]; then

@@ -19,13 +19,14 @@ CUDA = "install torch==2.13.0+{0} --index-url https://download.pytorch.org/whl/{
 
 @pytest.fixture
 def setup(tmp_path):
-    def run(gpus=None, driver="535.104.05", version="3.11", **env):
+    def run(gpus=None, driver="535.104.05", version="3.11", libc="glibc 2.28", **env):
         programs, calls = tmp_path / "programs", tmp_path / "pip-calls"
         for folder in (programs, tmp_path / "scripts"):
             folder.mkdir(exist_ok=True)
         calls.write_text("")
         for name, body in {
             "python3": PYTHON.format(version=version),
+            "getconf": f"echo {libc}" if libc else "exit 1",
             "pip": f'echo "$@" >> "{calls}"',
             "nvidia-smi": NVIDIA_SMI.format(gpus=gpus, driver=driver) if gpus else "exit 9",
         }.items():
@@ -52,21 +53,23 @@ def setup(tmp_path):
         ({"CMM_GPU": "10.0"}, CUDA.format("cu130")),
         ({"gpus": "7.0", "CMM_GPU": "none"}, "install torch==2.13.0"),
         ({}, "install torch==2.13.0"),
+        ({"libc": None}, "install torch==2.13.0"),
     ],
 )
 def test_a_torch_that_has_code_for_the_gpu_is_installed_before_the_project(setup, machine, torch):
-    assert setup(**machine)[:2] == (0, [torch, "install -e .[dev]"])
+    assert setup(**machine)[:2] == (0, ["install pip>=23.2.1", torch, "install -e .[dev]"])
 
 
 def test_a_login_node_is_told_of_the_override_which_then_replaces_torch(setup):
     assert "CMM_GPU=v100" in setup()[2]
-    assert setup(CMM_GPU="t4")[1][0] == CUDA.format("cu126")
+    assert setup(CMM_GPU="t4")[1][1] == CUDA.format("cu126")
 
 
 @pytest.mark.parametrize(
     ("machine", "cause"),
     [
         ({"version": "3.9"}, "Python 3.11 or newer, and python3 is 3.9"),
+        ({"libc": "glibc 2.17"}, "glibc 2.28 or newer, and this system has 2.17"),
         ({"PYTHON": "python2.9"}, "cannot run python2.9"),
         ({"gpus": "7.0", "driver": "470.82.01"}, "driver 525 or newer"),
         ({"gpus": "12.0", "driver": "570.86.10"}, "driver 580 or newer"),
