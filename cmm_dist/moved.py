@@ -35,6 +35,8 @@ MOVED = {
     "inference.official": "storage.official",
     "inference.store": "storage.model_folder",
     "model.grid": "model.mixers.grid",
+    "model.layers:AttentionBlock": "model.mixers.attention:AttentionBlock",
+    "model.layers:MlpBlock": "model.mixers.mlp:MlpBlock",
     "run_folder": "storage.run_folder",
     "schedule": "settings.schedule",
     "shapes": "settings.shapes",

@@ -3,8 +3,10 @@
 from torch import nn
 
 from cmm_dist.model.ends import Ends, SequenceEnds
-from cmm_dist.model.layers import AttentionBlock, MlpBlock, truncated_normal
+from cmm_dist.model.layers import truncated_normal
+from cmm_dist.model.mixers.attention import AttentionBlock
 from cmm_dist.model.mixers.grid import GridBlock, GridEnds
+from cmm_dist.model.mixers.mlp import MlpBlock
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 
