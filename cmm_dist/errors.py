@@ -11,3 +11,7 @@ class UserError(CmmError):
     """Bad input: a file, a setting or an argument. Running again unchanged fails again."""
 
     exit_status = 2
+
+
+class TransientError(CmmError):
+    """A machine or the network failed. Running again unchanged may well succeed."""
