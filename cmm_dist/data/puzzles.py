@@ -32,6 +32,10 @@ class Puzzles:
             None if self.ratings is None else self.ratings[index],
         )
 
+    def right(self, answers: np.ndarray) -> np.ndarray:
+        """bool [n]: which of the answers, [n, S], are right."""
+        return self.task.check(self.inputs, answers)
+
     @staticmethod
     def join(blocks: Sequence[Puzzles]) -> Puzzles:
         """One block from one or more. It has labels only if all of them do."""

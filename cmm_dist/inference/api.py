@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
 from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
 from cmm_dist.inference.solve import Solution, solve
+from cmm_dist.inference.unroll import unroll
 from cmm_dist.storage.model_folder import load_with_card
 
 _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
@@ -67,7 +69,6 @@ class Model:
             blocks = [self._from_text(index, text) for index, text in enumerate(puzzles)]
         return list(solve(self._recursion, blocks, protocol, history=history))
 
-    @torch.no_grad()
     def logits(self, tokens: Tensor | np.ndarray, segments: int = PAPER_SEGMENTS) -> Tensor:
         """int64 [B, S] to float32 [segments, B, S, vocabulary], on the device of `tokens`.
 
@@ -80,11 +81,10 @@ class Model:
         logits = torch.empty(shape, dtype=torch.float32, device=cells.device)
         slots = default_slots(recursion)
         for start in range(0, len(cells), slots):
-            x = recursion.embed(cells[start : start + slots].to(device_of(recursion)))
-            state = recursion.initial(x)
-            for segment in range(segments):
-                state = recursion.segment(state, x)
-                logits[segment, start : start + slots] = recursion.read(state.z_h)[0]
+            rows = slice(start, start + slots)
+            steps = unroll(recursion, cells[rows].to(device_of(recursion)))
+            for index, segment in enumerate(islice(steps, segments)):
+                logits[index, rows] = segment.logits
         return logits
 
     def _checked(self, tokens: Tensor | np.ndarray, lowest: int) -> Tensor:

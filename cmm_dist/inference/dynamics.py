@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.inference.runtime import answers_of, cells_for, default_slots, variant
 from cmm_dist.inference.scores import Tally
+from cmm_dist.inference.unroll import Segment, unroll
 from cmm_dist.model.jacobian import mean_diagonal, rademacher
 from cmm_dist.model.recursion import Recursion, State
 
@@ -92,30 +94,50 @@ def _follow(
 ) -> Iterator[tuple[np.ndarray, dict[str, Tensor]]]:
     """After each segment, one group's answers, and each quantity's values."""
     slots = default_slots(recursion)
-    xs = [recursion.embed(cells) for cells in cells_for(recursion, inputs).split(slots)]
-    states = [recursion.initial(x) for x in xs]
-    while True:
+    batches = [unroll(recursion, cells) for cells in cells_for(recursion, inputs).split(slots)]
+    for segments in zip(*batches, strict=True):
         found = defaultdict(list)
-        answers = []
-        for index, (before, x) in enumerate(zip(states, xs, strict=True)):
-            z_h, z_l = states[index] = recursion.segment(before, x)
-            answers.append(answers_of(recursion.read(z_h)[0]))
+        for index, (x, before, (z_h, z_l), _, _) in enumerate(segments):
             found["residual"].append(_rms(recursion.high(z_h + z_l) - z_h))
             found["movement"].append(_rms(z_h - before.z_h))
             for _ in range(_PROBES):
                 probe = rademacher(torch.randn(z_h.shape, generator=generator)).to(z_h)
                 found["jacobian_diagonal"].append(mean_diagonal(recursion.high, z_h + z_l, probe))
-            # The graph of a whole segment is large, so fewer puzzles go at once.
-            wanted, chunk = min(len(x), probed - index * slots), max(1, slots // 32)
-            for start in range(0, wanted, chunk):
-                rows = slice(start, min(start + chunk, wanted))
-                found["singular_value"].append(
-                    largest_singular_value(
-                        recursion, State(z_h[rows], z_l[rows]), x[rows], generator
-                    )
+            if (wanted := min(len(x), probed - index * slots)) > 0:
+                values = _singular_values(
+                    recursion, segments[index], torch.arange(wanted), generator
                 )
-        found["cosine_squared"].append(_squared_cosines(torch.cat([z_h for z_h, _ in states])))
-        yield np.concatenate(answers), {name: torch.cat(parts) for name, parts in found.items()}
+                found["singular_value"].append(values)
+        found["cosine_squared"].append(_squared_cosines(torch.cat([s.state.z_h for s in segments])))
+        answers = np.concatenate([answers_of(segment.logits) for segment in segments])
+        yield answers, {name: torch.cat(parts) for name, parts in found.items()}
+
+
+def _singular_values(
+    recursion: Recursion, segment: Segment, rows: Tensor, generator: torch.Generator
+) -> Tensor:
+    (z_h, z_l), x = segment.state, segment.x
+    # The graph of a whole segment is large, so fewer puzzles go at once.
+    chunks = rows.split(max(1, default_slots(recursion) // 32))
+    return torch.cat(
+        [largest_singular_value(recursion, State(z_h[c], z_l[c]), x[c], generator) for c in chunks]
+    )
+
+
+def singular_values_when_solved(
+    recursion: Recursion, puzzles: Puzzles, segments: int
+) -> list[float]:
+    """`largest_singular_value` after `segments`, of each puzzle whose answer is then right."""
+    recursion = variant(recursion, dtype=torch.float32, compile=False, checkpoint=False)
+    generator, values = torch.Generator().manual_seed(0), []
+    for start in range(0, len(puzzles), slots := default_slots(recursion)):
+        batch = puzzles[start : start + slots]
+        steps = unroll(recursion, cells_for(recursion, batch.inputs))
+        last = next(islice(steps, segments - 1, None))
+        solved = np.flatnonzero(batch.right(answers_of(last.logits)))
+        if len(solved):
+            values += _singular_values(recursion, last, torch.tensor(solved), generator).tolist()
+    return values
 
 
 @torch.no_grad()
@@ -150,7 +172,7 @@ def measure_dynamics(
             for name, tensor in found.items():
                 values[segment][name] += tensor.tolist()
             on_progress((start + len(inputs) * (segment + 1) / segments) / count)
-    solved = np.stack([task.check(puzzles.inputs, given) for given in answers])
+    solved = np.stack([puzzles.right(given) for given in answers])
     rows = []
     for segment, now in enumerate(solved):
         lost = now & ~solved[segment:].all(0)

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol
-from cmm_dist.inference.runtime import answers_of, cells_for, default_slots
 from cmm_dist.inference.scores import Tally
 from cmm_dist.inference.search import Attempt, Goal, Pick, search
+from cmm_dist.inference.unroll import follow
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.tasks import Task
 
@@ -20,7 +19,6 @@ from cmm_dist.tasks import Task
 _RATING_EDGES = (0, 1, 3, 10, 30, 100, 300, 1000)
 
 
-@torch.no_grad()
 def predict(
     recursion: Recursion,
     inputs: np.ndarray,
@@ -29,20 +27,7 @@ def predict(
     on_segment: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
     """The answers after exactly `segments` segments without noise: [n, cells] to uint8."""
-    slots = batch_size or default_slots(recursion)
-    answers = np.empty(inputs.shape, np.uint8)
-    for start in range(0, len(inputs), slots):
-        batch = inputs[start : start + slots]
-        count = len(batch)
-        if recursion.execution.compile:  # another shape would be another compilation
-            batch = np.resize(batch, (slots, batch.shape[1]))
-        x = recursion.embed(cells_for(recursion, batch))
-        state = recursion.initial(x)
-        for _ in range(segments):
-            state = recursion.segment(state, x)
-            on_segment()
-        answers[start : start + count] = answers_of(recursion.read(state.z_h)[0])[:count]
-    return answers
+    return follow(recursion, inputs, segments, batch_size, on_segment).answers[-1]
 
 
 def _band_name(band: int) -> str:

@@ -133,28 +133,51 @@ class Recursion:
         noise: NoiseConfig | None = None,
         full_gradient: bool = False,
     ) -> State:
-        """N_H times { N_L times z_L = F(z_L + z_H + x); z_H = F(z_H + z_L) }.
+        """N_H cycles.
 
         With `draws`, noise follows every F: the model's own, unless `noise` is given.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
-        z_h, z_l = state
         config, noise = self.config, noise or self.config.noise
-        calls, differentiate = calls_per_segment(config), torch.is_grad_enabled()
-        first_differentiated = 0 if full_gradient else calls - differentiated_calls(config)
-        for call in range(calls):
-            with torch.set_grad_enabled(differentiate and call >= first_differentiated):
-                if (call + 1) % (config.l_cycles + 1):
-                    z_l = _perturb(self.low(z_l + (z_h + x)), draws, noise)
-                else:
-                    z_h = _perturb(self.high(z_h + z_l), draws, noise)
+        calls = calls_per_segment(config)
+        without_gradient = 0 if full_gradient else calls - differentiated_calls(config)
+        for _ in range(config.h_cycles):
+            state = self.cycle(state, x, draws, noise, without_gradient)
+            without_gradient -= config.l_cycles + 1
+        return state
+
+    def cycle(
+        self,
+        state: State,
+        x: Tensor,
+        draws: Draws | None = None,
+        noise: NoiseConfig | None = None,
+        without_gradient: int = 0,
+    ) -> State:
+        """N_L times z_L = F(z_L + z_H + x); then z_H = F(z_H + z_L).
+
+        No gradient passes through the first `without_gradient` of these calls.
+        """
+        z_h, z_l = state
+        noise, differentiate = noise or self.config.noise, torch.is_grad_enabled()
+        step = self.config.euler_step
+        for call in range(self.config.l_cycles):
+            with torch.set_grad_enabled(differentiate and call >= without_gradient):
+                z_l = _euler(z_l, self.low(z_l + (z_h + x)), step, draws, noise)
+        with torch.set_grad_enabled(differentiate and self.config.l_cycles >= without_gradient):
+            z_h = _euler(z_h, self.high(z_h + z_l), step, draws, noise)
         return State(z_h, z_l)
 
 
-def _perturb(z: Tensor, draws: Draws | None, noise: NoiseConfig) -> Tensor:
+def _euler(z: Tensor, f: Tensor, step: float, draws: Draws | None, noise: NoiseConfig) -> Tensor:
+    """z + h (F - z), which is F at h = 1, and then noise that is sqrt(h) times as large."""
+    return _perturb(f if step == 1 else z + step * (f - z), draws, noise, step**0.5)
+
+
+def _perturb(z: Tensor, draws: Draws | None, noise: NoiseConfig, scale: float = 1.0) -> Tensor:
     """z + sigma zeta, or z (1 + sigma zeta)."""
     if draws is None or not noise.enabled:
         return z
     if noise.kind == "additive":
-        return torch.add(z, draws.normal(z), alpha=noise.sigma)
-    return torch.addcmul(z, z, draws.normal(z), value=noise.sigma)
+        return torch.add(z, draws.normal(z), alpha=scale * noise.sigma)
+    return torch.addcmul(z, z, draws.normal(z), value=scale * noise.sigma)

@@ -1,4 +1,4 @@
-"""AlgGradNorm: the weights of the loss terms, adapted so that their gradients are alike in size.
+"""AlgGradNorm: the weights of the loss terms, adapted to the sizes of their gradients.
 
 Plain Python floats: from the same inputs, every rank computes the same bits.
 """
@@ -7,15 +7,16 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from cmm_dist.settings.schema import LossConfig, Term
+from cmm_dist.settings.schema import TASK_TERMS, LossConfig, Term
 
+ByTerm = Mapping[Term, float]
 _EPSILON = 1e-12
 _CLAMP = (0.1, 10.0)
 
 
 class Balance:
     def __init__(self, config: LossConfig) -> None:
-        self.config = config.balance
+        self.config, self._ceilings = config.balance, config.active
         self.lambdas: dict[Term, float] = config.active
         self.references: dict[Term, float] = {}  # L_n(0)
         self.updates = 0
@@ -28,29 +29,48 @@ class Balance:
         priority = self.config.priority
         return {term: value * getattr(priority, term) for term, value in self.lambdas.items()}
 
-    def update(self, losses: Mapping[Term, float], norms: Mapping[Term, float]) -> None:
+    def update(self, losses: ByTerm, norms: ByTerm) -> None:
         """`norms` are |grad_w L_n| of the unweighted terms, over the whole batch.
 
-        A term with no gradient at w sits the update out; it would otherwise take all the weight.
+        A term with no gradient at w sits the update out. Under the rule `literal` it does not,
+        and takes nearly all the weight.
         """
         config = self.config
         terms = [term for term in self.lambdas if norms[term] > 0 and losses[term] > 0]
+        if config.rule == "literal":
+            terms, losses = list(self.lambdas), {n: max(losses[n], _EPSILON) for n in losses}
         self.updates += 1
         if not terms:
             return
         progress = {n: losses[n] / self.references.setdefault(n, losses[n]) for n in terms}
         sizes = {n: self.lambdas[n] * norms[n] for n in terms}  # G_n
-        proposed = {}
-        for n in terms:
-            rate = progress[n] / fmean(progress.values())  # r_n
-            target = fmean(sizes.values()) * rate**config.alpha
-            factor = min(max(target / (sizes[n] + _EPSILON), _CLAMP[0]), _CLAMP[1])
-            proposed[n] = self.lambdas[n] * factor
-        for n in terms:
-            renormalised = proposed[n] / fmean(proposed.values())
-            self.lambdas[n] = config.rho * self.lambdas[n] + (1 - config.rho) * renormalised
-            if config.reset_every and self.updates % config.reset_every == 0:
+        propose = self._below_lm if config.rule == "capped" else self._equal
+        for n, proposed in propose(sizes, progress).items():
+            self.lambdas[n] = config.rho * self.lambdas[n] + (1 - config.rho) * proposed
+        if config.reset_every and self.updates % config.reset_every == 0:
+            for n in terms:
                 self.references[n] += config.reset_rate * (losses[n] - self.references[n])
+
+    def _equal(self, sizes: ByTerm, progress: ByTerm) -> ByTerm:
+        """The paper's rule: G_n aims at mean(G) r_n^alpha, and the weights have a mean of 1."""
+        size, pace = fmean(sizes.values()), fmean(progress.values())
+        proposed = {n: self._towards(size, progress[n] / pace, n, sizes) for n in sizes}
+        return {n: value / fmean(proposed.values()) for n, value in proposed.items()}
+
+    def _below_lm(self, sizes: ByTerm, progress: ByTerm) -> ByTerm:
+        """An auxiliary G_n aims at cap G_LM r_n^alpha, and its weight never passes its start."""
+        if "lm" not in sizes:
+            return {}
+        size, pace = self.config.cap * sizes["lm"], fmean(progress.values())
+        return {
+            n: min(self._towards(size, progress[n] / pace, n, sizes), self._ceilings[n])
+            for n in sizes
+            if n not in TASK_TERMS
+        }
+
+    def _towards(self, size: float, rate: float, term: Term, sizes: ByTerm) -> float:
+        factor = size * rate**self.config.alpha / (sizes[term] + _EPSILON)
+        return self.lambdas[term] * min(max(factor, _CLAMP[0]), _CLAMP[1])
 
     def state_dict(self) -> dict[str, Any]:
         return {"lambdas": self.lambdas, "references": self.references, "updates": self.updates}

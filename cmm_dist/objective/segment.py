@@ -1,5 +1,6 @@
 """One supervised segment on some slots: the new carry, and their part of every loss term."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -55,6 +56,17 @@ class SegmentObjective:
             wide = Recursion(recursion.network, execution, recursion.parameters)
             return term(wide.high, at, rademacher(draws.normal(at.z_h)).float())
 
+        def return_z() -> Tensor:
+            # It costs a cycle, so every n-th slot of the global batch stands in for n of them.
+            stride = loss.return_stride
+            rows = slice(-slots.start % stride, None, stride)
+            push = State(*(loss.return_noise * draws.normal(z)[rows] for z in state))
+            if not len(solved[rows]):
+                return 0 * logits[:, 0, 0]
+            chosen = State(state.z_h[rows], state.z_l[rows])
+            gap = terms.return_to(lambda z: recursion.cycle(z, x[rows]), chosen, push)
+            return gap * solved[rows] * (self.layout.total / math.ceil(self.layout.total / stride))
+
         def rep_x() -> Tensor:
             peers = x
             if self.layout.gathers:  # tokens cross the network, not their embeddings
@@ -73,6 +85,7 @@ class SegmentObjective:
             "equil_z": lambda: terms.equilibrium(recursion.high, state),
             "rh_stable": lambda: routh_hurwitz(terms.rh_stable, state),
             "rh_unstable": lambda: routh_hurwitz(terms.rh_unstable, at_input),
+            "return_z": return_z,
         }
         by_pair = {"rep_x": rep_x, "rep_z": rep_z}
         losses = {

@@ -1,4 +1,4 @@
-"""The eight loss terms. All but repulsion give one value a slot, float32 [B]."""
+"""The loss terms. All but repulsion give one value a slot, float32 [B]."""
 
 from collections.abc import Callable
 
@@ -41,6 +41,17 @@ def equilibrium(f_high: Map, state: State) -> Tensor:
     """mean (detach(z_H) - F_H(z_H + z_L))^2."""
     moved = f_high(state.z_h + state.z_l)
     return (moved.float() - state.z_h.detach()).square().mean((1, 2))
+
+
+def return_to(cycle: Callable[[State], State], state: State, push: State) -> Tensor:
+    """mean (cycle(z + push) - z)^2 over z_H and z_L, with z detached. Not in the paper.
+
+    It is small only where z is a fixed point that pulls its neighbours in.
+    """
+    home = state.detach()
+    back = cycle(State(home.z_h + push.z_h, home.z_l + push.z_l))
+    gaps = [(z.float() - z_0).square().mean((1, 2)) for z, z_0 in zip(back, home, strict=True)]
+    return (gaps[0] + gaps[1]) / 2
 
 
 def rh_stable(f_high: Map, state: State, probe: Tensor) -> Tensor:

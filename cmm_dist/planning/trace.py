@@ -20,6 +20,7 @@ from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.watch import measuring_period
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import Layout
 from cmm_dist.tasks import Task
@@ -29,7 +30,7 @@ from cmm_dist.tasks import Task
 class Trace:
     peak_bytes: int  # beyond the weights, their state and the carry
     flops_per_slot: float  # one segment, forward and backward, in matrix products
-    balance_flops_per_slot: float  # AlgGradNorm's extra backward passes, once a step
+    balance_flops_per_slot: float  # the extra backward passes for the terms' norms, a step
 
 
 class _Meter(TorchDispatchMode):
@@ -92,11 +93,11 @@ def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype
                 Draws((0,), slots, layout.total, cpu),
             )
             forward = meter.flops
-            if config.loss.balance.enabled:
+            if config.loss.measured:
                 differentiate_apart(outcome.losses, copies, network.last_shared_layer)
             apart = meter.flops - forward
             del copies
             torch.stack(list(outcome.losses.values())).sum().backward()
             together = meter.flops - forward - apart
-    extra = max(0, apart - together)
+    extra = max(0, apart - together) / measuring_period(config)
     return Trace(meter.peak, (forward + together) / len(slots), extra / len(slots))

@@ -32,6 +32,7 @@ class Section(NamedTuple):
 
 _ACCURACY = [
     Kind("eval/exact", "Held-out puzzles solved exactly", "percent"),
+    Kind("eval/lost", "Held-out answers found, then lost again", "percent"),
     Kind("eval/shortest_path", "Held-out mazes with a shortest path", "percent"),
     Kind("eval/blank_cell", "Held-out blank cells right", "percent"),
     Kind("eval/cell", "Held-out cells right, with clues", "percent"),

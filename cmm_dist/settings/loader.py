@@ -96,7 +96,17 @@ def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key in valid}
 
 
-def _read_file(path: Path, above: tuple[Path, ...] = ()) -> dict[str, Any]:
+def _as_released(path: Path) -> Path:
+    """If the file is a preset that has changed since the first release, what it was then."""
+    preset = presets().get(path.stem)
+    if preset is None or preset.read_bytes() != path.read_bytes():
+        return path
+    earlier = preset.parent / "released-1" / preset.name
+    return earlier if earlier.is_file() else preset
+
+
+def _read_file(path: Path, released: bool, above: tuple[Path, ...] = ()) -> dict[str, Any]:
+    path = _as_released(path) if released else path
     if path.resolve() in above:
         raise UserError(f"{path}: `base:` leads back to this file")
     tree = parse_yaml(read_text(path), str(path))
@@ -109,7 +119,7 @@ def _read_file(path: Path, above: tuple[Path, ...] = ()) -> dict[str, Any]:
         found = _locate(str(base), path.parent)
         if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
             found = presets().get(path.stem, found)
-        inherited = _read_file(found, (*above, path.resolve()))
+        inherited = _read_file(found, released, (*above, path.resolve()))
     return inherited | _known(flatten(tree), str(path))
 
 
@@ -156,7 +166,12 @@ def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
     path = _locate(str(source), Path())
     if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
         log.warning(f"there is no file {source} here; using the preset {path.stem}")
-    return config_from(_read_file(path) | _read_overrides(overrides))
+    return config_from(_read_file(path, False) | _read_overrides(overrides))
+
+
+def load_as_released(source: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """What `load_config` gave in the first release, whose CMM presets had another objective."""
+    return config_from(_read_file(_locate(str(source), Path()), True) | _read_overrides(overrides))
 
 
 def dump_config(config: Config) -> str:

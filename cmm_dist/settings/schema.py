@@ -5,8 +5,11 @@ from typing import Annotated, Any, Literal, Self, get_args
 import pydantic
 from pydantic import BeforeValidator, Field, model_validator
 
-Term = Literal["lm", "bce", "rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable"]
+Term = Literal[
+    "lm", "bce", "rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable", "return_z"
+]
 TERMS: tuple[Term, ...] = get_args(Term)
+TASK_TERMS = ("lm", "bce")  # all others are auxiliary
 Precision = Literal["fp32", "fp16", "bf16"]
 
 
@@ -71,6 +74,7 @@ class ModelConfig(Section):
     prefix_width: Positive | None = None
     initial_state: Literal["input", "fixed"] = "input"
     gradient: Literal["last_cycle", "all_cycles", "last_step"] = "last_cycle"
+    euler_step: Annotated[float, Field(gt=0, le=1)] = 1.0
     noise: NoiseConfig = NoiseConfig()
 
     @property
@@ -128,6 +132,7 @@ class Weights(Section):
     equil_z: Amount = 0.0
     rh_stable: Amount = 0.0
     rh_unstable: Amount = 0.0
+    return_z: Amount = 0.0
 
 
 class Priority(Section):
@@ -139,10 +144,15 @@ class Priority(Section):
     equil_z: PositiveAmount = 1.0
     rh_stable: PositiveAmount = 1.0
     rh_unstable: PositiveAmount = 1.0
+    return_z: PositiveAmount = 1.0
 
 
 class BalanceConfig(Section):
     enabled: bool = False
+    rule: Literal["equal", "literal", "capped"] = "equal"
+    cap: PositiveAmount = 0.1
+    every: Positive = 1  # steps
+    segment: Literal["last", "random"] = "last"
     alpha: Amount = 0.5
     rho: Fraction = 0.9
     reset_every: Count = 100  # T_reset
@@ -156,16 +166,23 @@ class LossConfig(Section):
     weights: Weights = Weights()
     aux_scale: Amount = 0.004
     repulsion_group: Annotated[int, Field(ge=2)] | None = None
+    return_noise: PositiveAmount = 0.3
+    return_stride: Positive = 4
     balance: BalanceConfig = BalanceConfig()
 
     @property
     def active(self) -> dict[Term, float]:
         """The terms that are on, in the order of TERMS, with `aux_scale` applied."""
         scaled = {
-            term: getattr(self.weights, term) * (1 if term in ("lm", "bce") else self.aux_scale)
+            term: getattr(self.weights, term) * (1 if term in TASK_TERMS else self.aux_scale)
             for term in TERMS
         }
         return {term: weight for term, weight in scaled.items() if weight > 0}
+
+    @property
+    def measured(self) -> bool:
+        """Whether the terms' gradients are ever taken apart: to balance them, or to watch them."""
+        return self.balance.enabled or any(term not in TASK_TERMS for term in self.active)
 
     @property
     def repels(self) -> bool:
@@ -175,6 +192,8 @@ class LossConfig(Section):
     def _something_is_learned(self) -> Self:
         if not self.active:
             raise ValueError("every weight under loss.weights is 0, so nothing would be learned")
+        if self.balance.enabled and self.balance.rule == "capped" and "lm" not in self.active:
+            raise ValueError("loss.balance.rule=capped measures against LM; raise loss.weights.lm")
         return self
 
 

@@ -4,6 +4,8 @@ import itertools
 import json
 import math
 import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -12,13 +14,22 @@ from pydantic import Field
 
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.settings.loader import config_from, flatten, load_config, parse_yaml, settings_of
+from cmm_dist.settings.loader import (
+    config_from,
+    flatten,
+    load_as_released,
+    load_config,
+    parse_yaml,
+    settings_of,
+)
 from cmm_dist.settings.schema import Config, Count, Section, Text
 from cmm_dist.storage.card import explain
 from cmm_dist.sweep.plan import Job, Member, Plan, Scoring
 from cmm_dist.text import read_text
+from cmm_dist.training.resume import BEGAN_AS_RELEASED, began_as_released
 
 Settings = dict[str, Any]
+Load = Callable[[str | Path, Iterable[str]], Config]
 MAX_RUNS = 1000  # also the size of Slurm's largest array, by default
 _MAX_FOLDER_NAME = 200
 _SET_BY_THE_SWEEP = {"run.dir": "out", "run.seed": "seeds"}
@@ -90,12 +101,12 @@ def _cells(file: _File) -> list[tuple[str, Settings]]:
     ]
 
 
-def _config(base: str | Path, name: str, settings: Settings) -> Config:
+def _config(load: Load, base: str | Path, name: str, settings: Settings) -> Config:
     for key, remedy in _SET_BY_THE_SWEEP.items():
         if key in settings:
             raise UserError(f"the sweep sets {key} for each run; use `{remedy}:` instead")
     try:
-        return load_config(base, map(_word, settings, settings.values()))
+        return load(base, map(_word, settings, settings.values()))
     except UserError as error:
         raise UserError(f"variant {name}: {str(error).removeprefix('command line: ')}") from None
 
@@ -107,7 +118,7 @@ def _folder_name(variant: str) -> str:
     return name
 
 
-def _jobs(file: _File, base: str | Path) -> list[Job]:
+def _jobs(file: _File, base: str | Path, load: Load) -> list[Job]:
     if file.seeds and len(set(file.seeds)) < len(file.seeds):
         raise UserError("a seed is given twice, which would understate the spread")
     configs: dict[str, Config] = {}
@@ -116,7 +127,7 @@ def _jobs(file: _File, base: str | Path) -> list[Job]:
         folder = _folder_name(name).casefold()  # as macOS sees it
         if folder in owners:
             raise UserError(f"{owners[folder]!r} and {name!r} would share a folder; rename one")
-        config = _config(base, name, flatten(file.settings or {}) | settings)
+        config = _config(load, base, name, flatten(file.settings or {}) | settings)
         if twin := next((other for other in configs if configs[other] == config), None):
             log.warning(f"the variants {twin!r} and {name!r} have the same settings")
         owners[folder], configs[name] = name, config
@@ -136,8 +147,14 @@ def expand(path: Path) -> Sweep:
     itself = beside.resolve() == path.resolve()  # a sweep file named after the preset it uses
     base = path.stem if itself else beside if beside.is_file() else file.base
     try:
-        jobs = _jobs(file, base)
+        jobs = _jobs(file, base, load_config)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    with suppress(UserError):  # the file may be no valid sweep on the released preset
+        # All runs or none, or the table would compare two objectives under one name.
+        released = _jobs(file, base, load_as_released) if any(j.run.is_run() for j in jobs) else []
+        if any(map(began_as_released, (j.config for j in jobs), (j.config for j in released))):
+            log.warning(f"{file.out} {BEGAN_AS_RELEASED} `out:`")
+            jobs = released
     plan = Plan(members=[job.member for job in jobs], score=file.score)
     return Sweep(Path(file.out).expanduser(), plan, jobs)

@@ -20,6 +20,8 @@ class Scoring(Section):
     limit: Positive | None = 1000
     segments: Positive = 16
     dynamics: Count = 64  # on this many of those puzzles
+    hold: Count = 0  # this many of them go on for sixteen times the segments
+    solved_states: Count = 0  # contraction is measured on the solved ones among this many
 
 
 class Member(Section):

@@ -27,6 +27,10 @@ DYNAMICS = {
 }
 HEADINGS = {
     **{f"{s}/{key}": f"{s} {name} %" for s in ("eval", "test") for key, name in ACCURACIES.items()},
+    "test/halting": "test halting head %",
+    "test/lost": "test lost %",
+    "test/lost_held": "test lost when held %",
+    "test/solved_singular_value": "singular value when solved",
     **{f"dynamics/{key}": name for key, name in DYNAMICS.items()},
     "steps": "steps",
     "seconds": "training s",

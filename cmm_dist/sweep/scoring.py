@@ -29,6 +29,7 @@ def stored_score(run: RunFolder, scoring: Scoring) -> dict[str, Any] | None:
     """`test` (accuracies) and `dynamics` (a row a segment), unless they are missing or stale."""
     with suppress(OSError, ValueError, KeyError, TypeError, UserError):
         stored = json.loads((run.path / _FILE).read_bytes())
+        stored["scoring"] = Scoring(**stored["scoring"]).model_dump()  # with later keys
         if all(stored[name] == value for name, value in _key(run, scoring).items()):
             return {"test": stored["test"], "dynamics": stored["dynamics"]}
     return None
@@ -36,24 +37,12 @@ def stored_score(run: RunFolder, scoring: Scoring) -> dict[str, Any] | None:
 
 def score_run(run: RunFolder, shards: Path, scoring: Scoring) -> None:
     """The last weights, not the best: those may have been chosen on the test split."""
-    from cmm_dist.data.puzzles import Puzzles
-    from cmm_dist.data.shards.tars import read_split
-    from cmm_dist.inference.dynamics import measure_dynamics
-    from cmm_dist.inference.evaluate import predict
-    from cmm_dist.inference.runtime import prepare
-    from cmm_dist.inference.scores import Tally
-    from cmm_dist.storage.model_folder import load_network
+    from cmm_dist.sweep.measure import measure  # torch takes seconds to import
 
-    key, manifest = _key(run, scoring), read_manifest(shards)
-    if manifest.checksum != key["data"]:
+    key = _key(run, scoring)
+    if read_manifest(shards).checksum != key["data"]:
         raise UserError(f"{shards} now holds other shards than {run.path} trained on")
-    recursion, tally, dynamics = prepare(load_network(run.model)), Tally(), []
-    for block in read_split(shards, "test", scoring.limit):
-        tally += Tally.of(block, predict(recursion, block.inputs, scoring.segments))
-    if count := min(scoring.dynamics, tally.puzzles):
-        puzzles = Puzzles.join(list(read_split(shards, "test", count)))
-        dynamics = measure_dynamics(recursion, puzzles, scoring.segments)
-    score = key | {"test": tally.metrics(manifest.task), "dynamics": dynamics}
+    score = key | measure(run.model, shards, scoring)
     try:
         write_atomically(run.path / _FILE, json.dumps(score) + "\n")
     except OSError as error:

@@ -8,8 +8,8 @@ import torch
 
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.inference.evaluate import predict
 from cmm_dist.inference.scores import Tally
+from cmm_dist.inference.unroll import follow, found_and_lost
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.training.trainer import Trainer
 
@@ -33,19 +33,22 @@ def evaluate(trainer: Trainer, split: str) -> Evaluation:
     recursion = Recursion(trainer.ema.network, trainer.execution)
     # The size of a training pass: it is known to fit, and its compiled graph exists.
     batch_size = config.eval.batch_size or len(trainer.pieces[0])
-    tally, seen = Tally(), 0
+    tally, keeping, seen = Tally(), np.zeros(2, np.int64), 0
     questions = answers = np.zeros((0, trainer.network.task.seq_len), np.uint8)
     for block in read_split(Path(config.data.path).expanduser(), split, config.eval.limit):
         own = block[(world.rank - seen) % world.size :: world.size]
         seen += len(block)
         for start in range(0, len(own), batch_size):
             puzzles = own[start : start + batch_size]
-            predicted = predict(
+            history = follow(
                 recursion, puzzles.inputs, config.eval.segments, batch_size, trainer.beat
             )
+            predicted = history.answers[-1]
+            keeping += found_and_lost(puzzles, history)
             tally += Tally.of(puzzles, predicted)
             if not len(questions):
                 questions, answers = puzzles.inputs[:_BOARDS], predicted[:_BOARDS]
-    counts = world.sum(torch.tensor(tally.counts(), device=world.device)).tolist()
+    own_counts = torch.tensor([*keeping.tolist(), *tally.counts()], device=world.device)
+    found, lost, *counts = world.sum(own_counts).tolist()
     metrics = Tally.from_counts(counts).metrics(trainer.network.task)
-    return Evaluation(split, metrics, questions, answers)
+    return Evaluation(split, metrics | {"lost": lost / max(found, 1)}, questions, answers)

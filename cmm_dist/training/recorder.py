@@ -89,7 +89,7 @@ class Recorder:
             "loss_scale": trainer.scale.value,
             "skipped_steps": progress.skipped_steps,
         }
-        if self.config.loss.balance.enabled:
+        if any(report.gradient_norms.values()):  # the step was measured
             row |= {f"grad_norm/{term}": norm for term, norm in report.gradient_norms.items()}
         if report.halted:
             row["train/exact"] = report.solved / report.halted

@@ -2,11 +2,13 @@
 
 import json
 import shutil
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.settings.loader import config_from, settings_of
+from cmm_dist.settings.loader import config_from, load_as_released, load_config, settings_of
 from cmm_dist.settings.schema import Config
 from cmm_dist.storage.run_folder import (
     STATE,
@@ -31,6 +33,10 @@ _MAY_CHANGE = (
     "train.epochs",
     "train.max_",
     "train.micro_batch_size",
+)
+BEGAN_AS_RELEASED = (
+    "began on an earlier release's preset, and goes on with the settings that it began with. "
+    "Today's preset learns better; for that, choose another"
 )
 _START_ANEW = "Choose another run.dir; run.init_from starts it from this run's weights"
 
@@ -58,6 +64,37 @@ def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> 
     raise UserError(f"every checkpoint in {run.checkpoint_root} is damaged. {_START_ANEW}")
 
 
+def began_as_released(config: Config, released: Config) -> bool:
+    """Whether the run in `run.dir` began when its command meant `released`, and not `config`."""
+    run = RunFolder(config.run.dir)
+    if not run.checkpoints():
+        return False
+    try:
+        began = run.config()
+    except UserError:
+        return False  # the checkpoint's own settings then decide whether `config` may resume it
+    return len(_differences(began, released)) < len(_differences(began, config))
+
+
+def settings_to_run(source: str, overrides: Sequence[str]) -> Config:
+    """What the command means today, or what it meant when it began the run in `run.dir`."""
+    config = load_config(source, overrides)
+    with suppress(UserError):  # the words may be no valid settings on the released preset
+        if began_as_released(config, released := load_as_released(source, overrides)):
+            log.warning(f"{config.run.dir} {BEGAN_AS_RELEASED} run.dir")
+            return released
+    return config
+
+
+def _differences(began: Config, config: Config) -> list[str]:
+    before = settings_of(began)
+    return [
+        f"{key} was {before[key]}, now {value}"
+        for key, value in settings_of(config).items()
+        if value != before[key] and not key.startswith(_MAY_CHANGE)
+    ]
+
+
 def _require_nothing_to_lose(run: RunFolder) -> None:
     if run.is_run():
         if run.facts().get("step"):
@@ -74,12 +111,7 @@ def _require_nothing_to_lose(run: RunFolder) -> None:
 def _require_same_run(checkpoint: Path, config: Config, data_checksum: str) -> None:
     state = json.loads((checkpoint / STATE).read_bytes())
     require_version(state, checkpoint)
-    before, now = settings_of(config_from(state["settings"])), settings_of(config)
-    differences = [
-        f"{key} was {before[key]}, now {value}"
-        for key, value in now.items()
-        if value != before[key] and not key.startswith(_MAY_CHANGE)
-    ]
+    differences = _differences(config_from(state["settings"]), config)
     if state["data_checksum"] != data_checksum:
         differences.append(f"data.path ({config.data.path}) holds other shards than it trained on")
     if differences:

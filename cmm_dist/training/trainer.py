@@ -20,6 +20,7 @@ from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.balance import Balance
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.watch import AuxiliaryWatch, measured_segment
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import lay_out
@@ -73,6 +74,7 @@ class Trainer:
         if snapshot:
             self.engine.restore_moments(snapshot.section("moments"), self.progress.step)
         self.feed = Feed(config, self.pieces, world.device, self.progress.segments)
+        self._watch = AuxiliaryWatch(config, self.progress.step)
 
     def step(self, stop: Callable[[], bool], seconds: Callable[[], float]) -> StepReport:
         """N_grad segments, then one update, unless a gradient overflowed on any rank.
@@ -82,10 +84,11 @@ class Trainer:
         progress, n_grad = self.progress, self.config.train.segments_per_step
         frozen = self.schedule.embedding_frozen(progress.segments)
         tally = StepTally(self.balance.weights, n_grad, self.world)
+        measured = measured_segment(self.config, progress.step + 1)
         for segment in range(1, n_grad + 1):
             self.feed.advance_to(progress.segments)
             for index, piece in enumerate(self.pieces):
-                measure = self.config.loss.balance.enabled and segment == n_grad
+                measure = segment == measured
                 loss_of = partial(self._loss, index, tally, frozen, measure) if piece else no_loss
                 last = segment == n_grad and index == len(self.pieces) - 1
                 self.engine.accumulate(loss_of, self.scale.value, last)
@@ -105,8 +108,10 @@ class Trainer:
             group["lr"] = 0.0 if frozen and group["embedding"] else rate
         self.engine.step()
         self.ema.update(self.engine.weights(), progress.step)
-        if self.config.loss.balance.enabled:
-            self.balance.update(report.measured_losses, report.gradient_norms)
+        if measured:
+            self._watch.note(progress.step, report.weights, report.gradient_norms)
+            if self.config.loss.balance.enabled:
+                self.balance.update(report.measured_losses, report.gradient_norms)
         return report
 
     def _loss(
