@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -40,7 +41,6 @@ class SegmentObjective:
         logits, halting = recursion.read(state.z_h)
         solved = (logits.argmax(-1) == carry.labels).all(1)
         carry = carry.advance(state, halting, offer, self.config.act)
-        at_input = State(x, initial.z_l)
 
         def bce() -> Tensor:
             if self.config.act.halting == "bce":
@@ -50,22 +50,20 @@ class SegmentObjective:
             last = carry.segments >= self.config.act.max_segments
             return terms.halting(halting, solved, terms.continue_target(ahead, last))
 
+        # The terms that call the network again look at every n-th slot of the global batch.
+        loss = self.config.loss
+        rows = slice(-slots.start % loss.aux_stride, None, loss.aux_stride)
+        at_z, at_x = (State(z_h[rows], z_l[rows]) for z_h, z_l in (state, (x, initial.z_l)))
+
         def routh_hurwitz(term: Callable[..., Tensor], at: State) -> Tensor:
             # A finite difference drowns in half precision.
             execution = replace(recursion.execution, dtype=torch.float32, compile=False)
             wide = Recursion(recursion.network, execution, recursion.parameters)
-            return term(wide.high, at, rademacher(draws.normal(at.z_h)).float())
+            return term(wide.high, at, rademacher(draws.normal(x)[rows]).float())
 
         def return_z() -> Tensor:
-            # It costs a cycle, so every n-th slot of the global batch stands in for n of them.
-            stride = loss.return_stride
-            rows = slice(-slots.start % stride, None, stride)
             push = State(*(loss.return_noise * draws.normal(z)[rows] for z in state))
-            if not len(solved[rows]):
-                return 0 * logits[:, 0, 0]
-            chosen = State(state.z_h[rows], state.z_l[rows])
-            gap = terms.return_to(lambda z: recursion.cycle(z, x[rows]), chosen, push)
-            return gap * solved[rows] * (self.layout.total / math.ceil(self.layout.total / stride))
+            return terms.return_to(partial(recursion.cycle, x=x[rows]), at_z, push) * solved[rows]
 
         def rep_x() -> Tensor:
             peers = x
@@ -77,22 +75,29 @@ class SegmentObjective:
             peers = self.gather(carry.z_h) if self.layout.gathers else state.z_h
             return self._repulsion(state.z_h, peers, slots)
 
-        loss = self.config.loss
         by_slot: dict[Term, Callable[[], Tensor]] = {
             "lm": lambda: terms.language_model(logits, carry.labels, loss.lm, loss.lm_knee),
             "bce": bce,
-            "equil_x": lambda: terms.equilibrium(recursion.high, at_input),
-            "equil_z": lambda: terms.equilibrium(recursion.high, state),
-            "rh_stable": lambda: routh_hurwitz(terms.rh_stable, state),
-            "rh_unstable": lambda: routh_hurwitz(terms.rh_unstable, at_input),
+        }
+        by_sampled_slot: dict[Term, Callable[[], Tensor]] = {
+            "equil_x": lambda: terms.equilibrium(recursion.high, at_x),
+            "equil_z": lambda: terms.equilibrium(recursion.high, at_z),
+            "rh_stable": lambda: routh_hurwitz(terms.rh_stable, at_z),
+            "rh_unstable": lambda: routh_hurwitz(terms.rh_unstable, at_x),
             "return_z": return_z,
         }
         by_pair = {"rep_x": rep_x, "rep_z": rep_z}
-        losses = {
-            term: by_pair[term]() if term in by_pair else by_slot[term]().sum() / self.layout.total
-            for term in loss.active
-        }
-        return Outcome(carry, losses, solved)
+
+        def part_of_mean(term: Term) -> Tensor:
+            if term in by_pair:
+                return by_pair[term]()
+            if term in by_slot:
+                return by_slot[term]().sum() / self.layout.total
+            if not slots[rows]:
+                return 0 * halting[0, 0]
+            return by_sampled_slot[term]().sum() / math.ceil(self.layout.total / loss.aux_stride)
+
+        return Outcome(carry, {term: part_of_mean(term) for term in loss.active}, solved)
 
     def _repulsion(self, own: Tensor, peers: Tensor, slots: range) -> Tensor:
         layout = self.layout

@@ -166,8 +166,8 @@ class LossConfig(Section):
     weights: Weights = Weights()
     aux_scale: Amount = 0.004
     repulsion_group: Annotated[int, Field(ge=2)] | None = None
+    aux_stride: Positive = 1
     return_noise: PositiveAmount = 0.3
-    return_stride: Positive = 4
     balance: BalanceConfig = BalanceConfig()
 
     @property

@@ -62,6 +62,15 @@ def test_a_segment_is_the_papers_loop_in_value_and_gradient(gradient, detach_bef
     )
 
 
+def test_an_euler_step_moves_each_state_part_of_the_way():
+    recursion, x = tiny(euler_step=0.25, h_cycles=1, l_cycles=1)
+
+    found = recursion.segment(recursion.initial(x), x)
+
+    z_l = 0.25 * recursion.low(x + x)
+    torch.testing.assert_close(tuple(found), (0.75 * x + 0.25 * recursion.high(x + z_l), z_l))
+
+
 def test_tied_layers_apply_one_block_twice():
     (twice, x), (once, _) = tiny(tie_layers=True), tiny(layers=1)
 

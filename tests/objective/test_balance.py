@@ -64,3 +64,35 @@ def test_references_move_towards_the_losses_at_each_reset():
         subject.update({"lm": loss, "bce": 1.0}, {"lm": 1.0, "bce": 1.0})
 
     assert subject.references["lm"] == 3.5
+
+
+def test_the_literal_rule_gives_a_term_with_no_gradient_nearly_all_the_weight():
+    subject = balance({"lm": 1, "bce": 1, "rep_x": 250}, rule="literal", rho=0)
+
+    # G = (2, 1, 0) has a mean of 1. The factors are 1/2, 1 and the clamp's 10, and N is 3.
+    subject.update({"lm": 1.0, "bce": 1.0, "rep_x": 1.0}, {"lm": 2.0, "bce": 1.0, "rep_x": 0.0})
+
+    assert subject.weights == pytest.approx({"lm": 3 / 23, "bce": 6 / 23, "rep_x": 60 / 23})
+
+
+def test_the_cap_holds_an_auxiliary_gradient_to_a_share_of_lms_and_lets_it_back_up():
+    subject = balance({"lm": 1, "bce": 0.5, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
+    losses = {"lm": 1.0, "bce": 1.0, "equil_z": 1.0}
+
+    subject.update(losses, {"lm": 2.0, "bce": 9.0, "equil_z": 0.8})
+    assert subject.weights == pytest.approx({"lm": 1, "bce": 0.5, "equil_z": 0.25})
+
+    # The term is now met, and the paper's rule would raise its weight for ever.
+    for _ in range(5):
+        subject.update(losses, {"lm": 2.0, "bce": 9.0, "equil_z": 1e-6})
+    assert subject.weights == pytest.approx({"lm": 1, "bce": 0.5, "equil_z": 1})
+
+
+def test_under_the_cap_a_term_that_lags_gets_more():
+    subject = balance({"lm": 1, "bce": 0, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
+    norms = {"lm": 2.0, "equil_z": 0.8}
+
+    subject.update({"lm": 1.0, "equil_z": 1.0}, norms)
+    subject.update({"lm": 0.28, "equil_z": 0.72}, norms)  # r = 0.72 / 0.5, whose root is 1.2
+
+    assert subject.weights["equil_z"] == pytest.approx(0.25 * 1.2)

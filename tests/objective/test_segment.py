@@ -16,14 +16,16 @@ from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
 
 SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]
+SMALL += ["loss.weights.equil_x=1", "loss.aux_stride=1"]
 RH = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1"]
 
 
-def run_segment(*overrides, execution=None):
+def run_segment(*overrides, execution=None, labels=None):
     config, execution = load_config("demo", [*SMALL, *overrides]), execution or Execution()
     torch.manual_seed(0)
     network = Network(config.model, get_task("sudoku", 4))
     offer = Offer(torch.randint(1, 6, (4, 16)), torch.randint(2, 6, (4, 16)), torch.ones(4))
+    offer = offer if labels is None else offer._replace(labels=labels)
     recursion = Recursion(network, execution)
     outcome = SegmentObjective(config, lay_out(config, 1), None)(
         recursion,
@@ -132,3 +134,28 @@ def test_the_knee_reaches_the_loss():
 
     # The four puzzles' losses are close, so the knee of their mean is near the mean of their knees.
     assert bent == pytest.approx(0.05 * math.log1p(plain / 0.05), rel=0.02)
+
+
+def test_with_a_stride_a_term_is_the_mean_over_every_nth_slot():
+    outcome, recursion, _ = run_segment("loss.aux_stride=3")
+
+    z_h, z_l = outcome.carry.z_h[[0, 3]], outcome.carry.z_l[[0, 3]]
+    expected = (z_h - recursion.high(z_h + z_l)).square().mean()
+    torch.testing.assert_close(outcome.losses["equil_z"], expected)
+
+
+def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_home():
+    settings = ["loss.weights.return_z=1", "loss.return_noise=0.5", "model.l_cycles=1"]
+    unsolved, recursion, offer = run_segment(*settings)
+    z_h, z_l = unsolved.carry.z_h, unsolved.carry.z_l
+    labels = offer.labels.clone()
+    labels[1] = recursion.read(z_h)[0].argmax(-1)[1]
+
+    outcome, _, _ = run_segment(*settings, labels=labels)
+
+    draws = Draws((0,), range(4), 4, torch.device("cpu"))
+    pushed_h, pushed_l = (z + 0.5 * draws.normal(z) for z in (z_h, z_l))
+    low = recursion.low(pushed_l + pushed_h + recursion.embed(offer.inputs))
+    gaps = torch.stack([recursion.high(pushed_h + low) - z_h, low - z_l])[:, 1]
+    assert unsolved.losses["return_z"] == 0 and outcome.solved.tolist() == [0, 1, 0, 0]
+    torch.testing.assert_close(outcome.losses["return_z"], gaps.square().mean() / 4)
