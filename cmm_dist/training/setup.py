@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,12 @@ def _start_from(network: Network, model: str) -> None:
     network.load_state_dict(source.state_dict())
 
 
+def _first_weights(network: Network, config: Config) -> dict[str, torch.Tensor]:
+    if config.run.init_from:
+        _start_from(network, config.run.init_from)
+    return network.state_dict()
+
+
 def build_trainer(
     config: Config,
     world: World,
@@ -70,8 +77,8 @@ def build_trainer(
 ) -> tuple[Trainer, dict[str, Any]]:
     torch.manual_seed(config.run.seed)
     network = Network(config.model, manifest.task)
-    if config.run.init_from and not checkpoint:
-        _start_from(network, config.run.init_from)
+    if not checkpoint:
+        network.load_state_dict(world.on_main(partial(_first_weights, network, config)))
     schedule = Schedule(config, manifest.base_puzzles)
     engine = config.engine
     # On unlike GPUs, `auto` must come to one answer: the widest-spread type that any rank picks.
@@ -98,7 +105,7 @@ def build_trainer(
         },
     }
     execution = Execution(hardware.DTYPES[precision], compiled, engine.activation_checkpointing)
-    snapshot = read_checkpoint(checkpoint) if checkpoint else None
+    snapshot = world.on_main(partial(read_checkpoint, checkpoint)) if checkpoint else None
     trainer = Trainer(config, world, network, execution, schedule, snapshot, beat)
     log.info(
         f"{manifest.task} from {manifest.source}; {facts['parameters']:,} parameters\n"
