@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from cmm_dist.settings.schema import TASK_TERMS, LossConfig, Term
+from cmm_dist.settings.schema import LossConfig, Term
 
 ByTerm = Mapping[Term, float]
 _EPSILON = 1e-12
@@ -58,15 +58,15 @@ class Balance:
         return {n: value / fmean(proposed.values()) for n, value in proposed.items()}
 
     def _below_lm(self, sizes: ByTerm, progress: ByTerm) -> ByTerm:
-        """An auxiliary G_n aims at cap G_LM r_n^alpha, and its weight never passes its start."""
+        """G_n aims at cap G_LM (r_n / r_LM)^alpha, and no weight ever passes its start."""
         if "lm" not in sizes:
             return {}
-        size, pace = self.config.cap * sizes["lm"], fmean(progress.values())
-        return {
-            n: min(self._towards(size, progress[n] / pace, n, sizes), self._ceilings[n])
-            for n in sizes
-            if n not in TASK_TERMS
-        }
+        size, proposed = self.config.cap * sizes["lm"], {}
+        for n in sizes.keys() - {"lm"}:
+            # BCE starts near 0 and then rises a hundredfold, which must not lift its cap.
+            rate = min(1.0, progress[n] / progress["lm"])
+            proposed[n] = min(self._towards(size, rate, n, sizes), self._ceilings[n])
+        return proposed
 
     def _towards(self, size: float, rate: float, term: Term, sizes: ByTerm) -> float:
         factor = size * rate**self.config.alpha / (sizes[term] + _EPSILON)
