@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("checkpoint", type=Path, metavar="CHECKPOINT", help="a file that the official code saved")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
-    add("--task", choices=["sudoku", "maze"], help="default: what the vocabulary's size says")
+    add("--task", metavar="NAME", help="default: what the vocabulary's size says")
     add(
         "--size",
         type=positive,

@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     tune_cpu()
     recursion, blocks = runtime.compile_if_it_pays(
         runtime.prepare(network, args.device, args.precision),
-        open_questions(args.puzzles, args.skip_bad),
+        open_questions(args.puzzles, args.skip_bad, network.task),
         COMPILE[args.compile],
         expected_segments(protocol, early_stop=True),
     )

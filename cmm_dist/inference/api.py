@@ -18,17 +18,20 @@ from cmm_dist.inference.runtime import default_slots, device_of, prepare, varian
 from cmm_dist.inference.solve import Solution, solve
 from cmm_dist.inference.unroll import unroll
 from cmm_dist.storage.model_folder import load_with_card
+from cmm_dist.tasks import Task
 
 _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
 
 
-def open_questions(given: str | Path, skip_bad: bool = False) -> Iterable[Puzzles]:
+def open_questions(
+    given: str | Path, skip_bad: bool = False, task: Task | None = None
+) -> Iterable[Puzzles]:
     """From a file, a folder, "-" for standard input, or the text of one or more puzzles."""
     # Not Path.exists(): it raises on a maze, which is longer than any file name may be.
     if isinstance(given, Path) or given == "-" or os.path.exists(given):  # noqa: PTH110
-        return open_puzzles(given, labelled=False, skip_bad=skip_bad)
+        return open_puzzles(given, labelled=False, skip_bad=skip_bad, task=task)
     try:
-        return [parse_puzzles(given)]
+        return [parse_puzzles(given, task)]
     except UserError:
         if _PATH_LIKE.fullmatch(given):
             raise UserError(f"{given} is neither a file nor a puzzle; check the path") from None
@@ -62,7 +65,7 @@ class Model:
         protocol = choose_protocol(self.config, self._card.solve, segments, restarts, noise, seed)
         blocks: Iterable[Puzzles]
         if isinstance(puzzles, str | Path):
-            blocks = open_questions(puzzles)
+            blocks = open_questions(puzzles, task=self.task)
         elif isinstance(puzzles, np.ndarray | Tensor):
             blocks = [self._from_tokens(puzzles)]
         else:
@@ -109,11 +112,10 @@ class Model:
             raise UserError(f"puzzles[{row}]: {fault}")
         return Puzzles(self.task, inputs)
 
-    @staticmethod
-    def _from_text(index: int, text: object) -> Puzzles:
+    def _from_text(self, index: int, text: object) -> Puzzles:
         if not isinstance(text, str):
             raise UserError(f"puzzles[{index}] is a {type(text).__name__}; give text, or an array")
         try:
-            return parse_puzzles(text)
+            return parse_puzzles(text, self.task)
         except UserError as error:
             raise UserError(f"puzzles[{index}]: {error}") from None

@@ -75,15 +75,13 @@ class Tally:
 
     def metrics(self, task: Task) -> dict[str, float]:
         """The number of puzzles, and fractions. A fraction of nothing is 0."""
-        metrics = {
+        return {
             "puzzles": self.puzzles,
             "exact": self.exact / max(self.puzzles, 1),
+            **dict.fromkeys(("valid", task.valid_name), self.accepted / max(self.puzzles, 1)),
             "cell": self.right_cells / max(self.cells, 1),
             "blank_cell": self.right_blanks / max(self.blanks, 1),
         }
-        if task.name == "maze":
-            metrics["shortest_path"] = self.accepted / max(self.puzzles, 1)
-        return metrics
 
     def intervals(self, task: Task) -> dict[str, Interval]:
         """A 95% interval for each fraction in `metrics`. The sample's unit is the puzzle."""

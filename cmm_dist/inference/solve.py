@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.errors import UserError
 from cmm_dist.inference.protocol import Protocol
 from cmm_dist.inference.search import Goal, search
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.tasks import Task
+from cmm_dist.tasks import Task, require_task
 
 
 @dataclass(frozen=True)
@@ -47,14 +46,6 @@ class Solution:
 
     def __str__(self) -> str:
         return self.task.draw(*self.boards()).plain
-
-
-def require_task(model: Task, puzzles: Task) -> None:
-    if puzzles != model:
-        raise UserError(
-            f"the model was trained on {model}, and these puzzles are {puzzles}; "
-            f"give it {model} puzzles, or use a model of {puzzles}"
-        )
 
 
 def solve(

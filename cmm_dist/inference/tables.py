@@ -3,12 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-_FRACTIONS = {
-    "exact": "exact",
-    "shortest_path": "shortest path",
-    "cell": "cell",
-    "blank_cell": "blank cell",
-}
+from cmm_dist.tasks import kind_named
+
 _DYNAMICS = {
     "residual": "residual",
     "movement": "movement",
@@ -26,13 +22,16 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str
         yield "  ".join([first.ljust(widths[0]), *cells])
 
 
-def _fractions(score: Mapping[str, Any]) -> list[str]:
-    shown = [(score[key], *score["intervals"][key]) for key in _FRACTIONS if key in score]
+def _fractions(score: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    shown = [(score[key], *score["intervals"][key]) for key in keys]
     return [f"{share:.1%} ({100 * low:.1f}-{100 * high:.1f})" for share, low, high in shown]
 
 
 def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
-    scores, titles = report["scores"], [_FRACTIONS[key] for key in _FRACTIONS if key in report]
+    # A task may have its own name for the share of valid answers, which is then shown once.
+    own_name = kind_named(report["task"]).valid_name
+    keys = [key for key in report["intervals"] if key != "valid" or own_name == "valid"]
+    scores, titles = report["scores"], [key.replace("_", " ") for key in keys]
     skipped = f"; {report['skipped']:,} bad rows skipped" if report["skipped"] else ""
     trained = f", trained on {report['trained_on']}" if report["trained_on"] else ""
     compiled = ", compiled" if report["compiled"] else ""
@@ -43,7 +42,7 @@ def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
     yield "\nAccuracy, with 95% intervals"
     yield from _table(
         ["answer", *titles, "segments"],
-        [[name, *_fractions(s), f"{s['mean_segments']:.1f}"] for name, s in scores.items()],
+        [[name, *_fractions(s, keys), f"{s['mean_segments']:.1f}"] for name, s in scores.items()],
     )
     yield ""
     for name, score in scores.items():
@@ -52,14 +51,14 @@ def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
         yield f"\nBy rating ({report['headline']})"
         yield from _table(
             ["rating", *titles, "puzzles"],
-            [[s["rating"], *_fractions(s), f"{s['puzzles']:,}"] for s in report["by_rating"]],
+            [[s["rating"], *_fractions(s, keys), f"{s['puzzles']:,}"] for s in report["by_rating"]],
         )
     if rows := report.get("dynamics"):
         yield f"\nDynamics of the first {rows[0]['puzzles']:,} puzzles (fp32, no noise)"
-        shares = [key for key in _FRACTIONS if key in rows[0] and key != "cell"]
+        shares = [key for key in keys if key in rows[0] and key != "cell"]
         numbers = [key for key in _DYNAMICS if key in rows[0]]
         yield from _table(
-            ["segment", *map(_FRACTIONS.__getitem__, shares)]
+            ["segment", *(key.replace("_", " ") for key in shares)]
             + [_DYNAMICS[key] for key in numbers]
             + ["lost later"],
             [

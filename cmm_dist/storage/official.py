@@ -19,13 +19,12 @@ from cmm_dist.settings.loader import parse_yaml
 from cmm_dist.settings.schema import Count, ModelConfig, Positive, PositiveAmount
 from cmm_dist.storage.card import Advice, explain, is_model_folder
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
-from cmm_dist.tasks import Task, get_task, kind_named
+from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
 from cmm_dist.text import read_text
 
 CONFIG = "all_config.yaml"
 # By the module's name: TRM's variants trm_singlez and trm_hier6 share its class name.
 _FAMILIES = {"trm": "TRM", "hrm": "HRM", "hrm_act_v1": "HRM"}
-_TASK_OF_VOCABULARY = {11: "sudoku", 6: "maze"}
 _WRAPPERS = re.compile(r"^((_orig_mod|module|model|inner)\.)+")
 _ENDS = {
     "ends.embedding": "embed_tokens.embedding_weight",
@@ -170,15 +169,17 @@ def _find_task(
     if (identifiers := max(rows(_ENDS["ends.prefix"]), default=1)) > 1:
         raise UserError(
             f"{_ENDS['ends.prefix']} has {identifiers} rows, one for each puzzle, as in a model "
-            "of ARC; only Sudoku and Maze models import"
+            "of ARC; only a model with one row for all puzzles imports"
         )
     vocabularies = rows(_ENDS["ends.embedding"], _ENDS["ends.head"])
-    known = (_TASK_OF_VOCABULARY[n] for n in vocabularies if n in _TASK_OF_VOCABULARY)
-    if (name := name or next(known, None)) is None:
-        raise UserError(
-            f"neither {_ENDS['ends.embedding']} nor {_ENDS['ends.head']} has the 11 tokens of "
-            "Sudoku or the 6 of Maze; for a Sudoku of another size, give --task and --size"
-        )
+    if name is None:
+        usual = [kind(kind.benchmark_size) for kind in kinds_to_try()[0]]
+        if not (name := next((t.name for t in usual if t.vocab_size in vocabularies), None)):
+            counts = " or ".join(f"the {task.vocab_size} tokens of a {task}" for task in usual)
+            raise UserError(
+                f"neither {_ENDS['ends.embedding']} nor {_ENDS['ends.head']} has {counts}; "
+                "for another task or size, give --task and --size"
+            )
     if size is None:
         size = kind_named(name).benchmark_size
         # Attention with rotary positions fits any board, and so tells nothing.

@@ -34,6 +34,10 @@ class Task(ABC):
     """Other characters that people write, and the symbol that each stands for."""
     landmarks: ClassVar[str] = ""
     """Characters found on every board, which tell it from other text."""
+    blank: ClassVar[str] = ""
+    """The symbol of a cell that is to be decided, if there is one."""
+    valid_name: ClassVar[str] = "valid"
+    """What scores call the share of answers that `check` accepts."""
 
     def __post_init__(self) -> None:
         if self.size not in self.sizes:
@@ -56,6 +60,11 @@ class Task(ABC):
     def band(self) -> int:
         """A printed board may have a gap after every so many rows."""
         return self.size
+
+    @classmethod
+    def form(cls) -> str:
+        """What a board looks like, for one who gave something else."""
+        return f"a {cls.title} is a square of {cls.symbols!r}"
 
     def to_text(self, tokens: np.ndarray) -> str:
         """One line. Padding, and any token outside the vocabulary, is written `!`."""

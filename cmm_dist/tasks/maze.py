@@ -39,6 +39,12 @@ class Maze(Task):
     symbols = "# SGo"
     synonyms: ClassVar[dict[str, str]] = {".": " ", "\N{NO-BREAK SPACE}": " "}
     landmarks = "SG"
+    blank = " "
+    valid_name = "shortest_path"
+
+    @classmethod
+    def form(cls) -> str:
+        return "a maze is a square of '#' and spaces with an S and a G, at most 128 a side"
 
     def blanks(self, questions: np.ndarray) -> np.ndarray:
         return np.asarray(questions) == OPEN

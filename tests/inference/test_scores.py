@@ -12,7 +12,15 @@ def test_exact_cell_and_blank_accuracy_of_a_worked_example():
     questions = SUDOKU.from_text(["....341221434321", "......1221434321"])
     answers = SUDOKU.from_text(["1234341221434321", "2134341221434322"])
     metrics = Tally.of(Puzzles(SUDOKU, questions, label), answers).metrics(SUDOKU)
-    assert metrics == {"puzzles": 2, "exact": 0.5, "cell": 29 / 32, "blank_cell": 8 / 10}
+    shares = {"exact": 0.5, "valid": 0.5, "cell": 29 / 32, "blank_cell": 8 / 10}
+    assert metrics == {"puzzles": 2, **shares}
+
+
+def test_another_solution_of_a_sudoku_is_valid_but_not_exact():
+    questions = SUDOKU.from_text(["..343412..434321"] * 2)
+    answers = SUDOKU.from_text(["1234341221434321", "2134341212434321"])
+    metrics = Tally.of(Puzzles(SUDOKU, questions, answers[[0, 0]]), answers).metrics(SUDOKU)
+    assert (metrics["exact"], metrics["valid"]) == (0.5, 1)
 
 
 def test_another_shortest_path_counts_as_one_but_not_as_exact():
@@ -20,6 +28,7 @@ def test_another_shortest_path_counts_as_one_but_not_as_exact():
     puzzles = Puzzles(maze, maze.from_text(["S  G"] * 3), maze.from_text(["S oG"] * 3))
     metrics = Tally.of(puzzles, maze.from_text(["S oG", "So G", "SooG"])).metrics(maze)
     assert (metrics["exact"], metrics["shortest_path"]) == (1 / 3, 2 / 3)
+    assert metrics["valid"] == 2 / 3
 
 
 def test_tallies_of_parts_add_up_to_that_of_the_whole():

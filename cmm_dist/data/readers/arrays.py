@@ -12,7 +12,7 @@ from cmm_dist.data.readers.reader import Block
 from cmm_dist.data.rows import to_rows
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.tasks import Task, kinds
+from cmm_dist.tasks import Task, kinds_to_try
 
 INPUTS, LABELS = "all__inputs.npy", "all__labels.npy"
 GROUPS, PUZZLES = "all__group_indices.npy", "all__puzzle_indices.npy"
@@ -22,13 +22,15 @@ def is_array_folder(folder: Path) -> bool:
     return (folder / INPUTS).is_file()
 
 
-def read_arrays(folder: Path, originals: bool) -> tuple[Task, Iterator[Block]]:
+def read_arrays(
+    folder: Path, originals: bool, task: Task | str | None = None
+) -> tuple[Task, Iterator[Block]]:
     """With `originals`, leave out the variants that those builders put behind each puzzle."""
     shape = _open(folder / INPUTS, 2).shape
     labelled = (folder / LABELS).exists()
     if labelled and _open(folder / LABELS, 2).shape != shape:
         raise UserError(f"{INPUTS} and {LABELS} in {folder} differ in shape; build them again")
-    task = _task_of(_tokens(folder / INPUTS, slice(64)), folder)
+    task = _task_of(_tokens(folder / INPUTS, slice(64)), folder, task)
     firsts = _first_of_each_group(folder, shape[0]) if originals else None
     count = shape[0] if firsts is None else len(firsts)
     if count < shape[0]:
@@ -65,23 +67,25 @@ def _tokens(path: Path, index: slice | np.ndarray) -> np.ndarray:
     return np.where((values < 0) | (values > 127), 127, values).astype(np.uint8)
 
 
-def _task_of(sample: np.ndarray, folder: Path) -> Task:
+def _task_of(sample: np.ndarray, folder: Path, named: Task | str | None) -> Task:
     """The kind under which most rows are puzzles: a 4x4 Sudoku and a 4x4 maze have one shape."""
     if not len(sample):
         raise UserError(f"{folder} has no puzzles: its arrays are empty")
-    fits = {}
-    for kind in kinds().values():
-        if size := Notation(kind).size_of(sample.shape[1]):
-            task = kind(size)
-            known = sample[((sample > 0) & (sample < task.vocab_size)).all(1)]
-            if len(known):
-                fits[task] = len(known) - len(task.question_faults(known))
-    if not fits:
-        raise UserError(
-            f"{folder / INPUTS} has rows of {sample.shape[1]} tokens from {sample.min()} to "
-            f"{sample.max()}, which is no {' or '.join(kinds())} as HRM and TRM write them"
-        )
-    return max(fits, key=fits.__getitem__)
+    for group in kinds_to_try(named):
+        fits = {}
+        for kind in group:
+            if size := Notation(kind).size_of(sample.shape[1]):
+                task = kind(size)
+                known = sample[((sample > 0) & (sample < task.vocab_size)).all(1)]
+                if len(known):
+                    fits[task] = len(known) - len(task.question_faults(known))
+        if fits:
+            return max(fits, key=fits.__getitem__)
+    expected = " or ".join(kind.name for kind in kinds_to_try(named)[0])
+    raise UserError(
+        f"{folder / INPUTS} has rows of {sample.shape[1]} tokens from {sample.min()} to "
+        f"{sample.max()}, which is no {expected} as HRM and TRM write them"
+    )
 
 
 def _first_of_each_group(folder: Path, rows: int) -> np.ndarray | None:

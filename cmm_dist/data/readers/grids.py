@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -18,7 +17,7 @@ class Rows:
 
     def __init__(self, notation: Notation, head: Sequence[Line]) -> None:
         self.notation = notation
-        lines = [line for _, line in head if re.search(r"[1-9SG]", line)]
+        lines = [line for _, line in head if notation.has_clue(line)]
         # ",,,,,,,," is a row of blanks only where other rows leave their blanks empty too.
         self.empty_cells = any(
             notation.spread_cells(line).count(".") > line.count(".")
@@ -27,7 +26,7 @@ class Rows:
         )
         # Likewise "---------" is a row only where other rows write a blank as "-".
         rows = [cells for line in lines if notation.share_of_cells(cells := self.cells(line)) == 1]
-        self.blanks = {*".0xX", *"".join(rows)}
+        self.blanks = {".", *"".join(rows)}
 
     def cells(self, line: str) -> str:
         if self.empty_cells and (spread := self.notation.spread_cells(line)):
@@ -71,7 +70,7 @@ def votes(notation: Notation, head: Sequence[Line]) -> Counter[int]:
         lines, lambda row: notation.share_of_cells(row) >= 0.75
     ):
         run = list(itertools.dropwhile("#".__eq__, group))  # A lone # above a board is a comment.
-        marks = max("".join(run).count(mark) for mark in notation.kind.landmarks)
+        marks = max(("".join(run).count(mark) for mark in notation.kind.landmarks), default=1)
         if not is_board or not 0 < 2 * marks <= len(run):
             continue
         # An editor may have taken spaces off the ends of the rows, or added some.

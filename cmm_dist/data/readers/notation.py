@@ -31,6 +31,7 @@ class Notation:
         self.kind = kind
         self.spaces_count = " " in kind.symbols
         self._without_cells = dict.fromkeys(map(ord, kind.symbols + "".join(kind.synonyms)))
+        self._blanks = kind.blank + "".join(k for k, v in kind.synonyms.items() if v == kind.blank)
         spaces = "" if self.spaces_count else r"\s/!"
         self._field = re.compile(rf"""[^,;:\t|"'=()\[\]{{}}\u2502\u2503\u2551\u200b{spaces}]+""")
 
@@ -40,6 +41,14 @@ class Notation:
 
     def share_of_cells(self, text: str) -> float:
         return 1 - len(text.translate(self._without_cells)) / len(text) if text else 0.0
+
+    def openness(self, board: str) -> int:
+        """A question has more open cells than its answer, whichever of them stands first."""
+        return sum(map(board.count, self._blanks))
+
+    def has_clue(self, line: str) -> bool:
+        marks = self.kind.landmarks or self.kind.symbols
+        return any(mark in line for mark in marks if mark not in self._blanks)
 
     def is_rule(self, text: str) -> bool:
         return _RULE.fullmatch(text) is not None

@@ -1,6 +1,7 @@
 """A puzzle file: find its task, size and layout from its head, then read it in blocks."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from cmm_dist.data.readers.notation import (
 )
 from cmm_dist.data.rows import row_type
 from cmm_dist.errors import UserError
-from cmm_dist.tasks import Task, kinds
+from cmm_dist.tasks import Task, kinds_to_try
 from cmm_dist.tasks.base import UNKNOWN
 
 HEAD_LINES, HEAD_CHARACTERS = 1000, 500_000
@@ -26,7 +27,10 @@ Block = tuple[np.ndarray, list[Fault]]
 """Rows, and the faults of the places among them that gave no row."""
 
 
-def read_puzzles(text: Iterable[str], name: str) -> tuple[Task, Iterator[Block]]:
+def read_puzzles(
+    text: Iterable[str], name: str, task: Task | str | None = None
+) -> tuple[Task, Iterator[Block]]:
+    """Lines are read as `task` if they can be. If not, the task returned says what they are."""
     lines = enumerate(text, start=1)
     head, characters = [], 0
     for line in lines:
@@ -34,33 +38,50 @@ def read_puzzles(text: Iterable[str], name: str) -> tuple[Task, Iterator[Block]]
         characters += len(line[1])
         if len(head) == HEAD_LINES or characters > HEAD_CHARACTERS:
             break
-    # Where a file mixes the two, grids count extra: their reader also takes a board on one line.
-    scores = [
-        (cells * (size if layout is grids and size in in_lines else 1), layout is grids, key, size)
-        for key, kind in kinds().items()
-        for in_lines in [tables.votes(Notation(kind), head)]
-        for layout, sizes in ((tables, in_lines), (grids, grids.votes(Notation(kind), head)))
-        for size, cells in sizes.items()
-    ]
-    if not scores:
-        raise UserError(_why_no_puzzles(head, name))
-    _, is_grid, key, size = max(scores)
-    try:
-        task = kinds()[key](size)
-    except UserError as error:
-        raise UserError(f"{name}: {error}") from None
+    if not (detected := _detect(head, name, task)):
+        raise UserError(_why_no_puzzles(head, name, task))
+    found, is_grid = detected
     layout = grids.entries if is_grid else tables.entries
-    return task, _blocks(task, layout(task, head, itertools.chain(head, lines), name))
+    return found, _blocks(found, layout(found, head, itertools.chain(head, lines), name))
 
 
-def _why_no_puzzles(head: Sequence[Line], name: str) -> str:
+def _detect(head: Sequence[Line], name: str, task: Task | str | None) -> tuple[Task, bool] | None:
+    """The task, and whether its boards stand as grids."""
+    for group in kinds_to_try(task):
+        readings = [(*reading, kind) for kind in group for reading in _readings(kind, head, task)]
+        if readings:
+            *_, is_grid, size, kind = max(readings, key=lambda reading: reading[:-1])
+            try:
+                return kind(size), is_grid
+            except UserError as error:
+                raise UserError(f"{name}: {error}") from None
+    return None
+
+
+def _readings(
+    kind: type[Task], head: Sequence[Line], task: Task | str | None
+) -> Iterator[tuple[bool, int, bool, int]]:
+    """For each size and layout: whether it is the model's, its weight, whether grids, the size."""
+    asked = task.size if isinstance(task, kind) else None
+    in_lines = tables.votes(Notation(kind), head)
+    for size, cells in in_lines.items():
+        yield size == asked, cells, False, size
+    runs = itertools.groupby(bool(line.strip()) for _, line in head)
+    heights = {len(list(run)) for filled, run in runs if filled}
+    for size, cells in grids.votes(Notation(kind), head).items():
+        # Lines that hold whole boards are rows of a larger one only if gaps set it apart.
+        whole = not kind.landmarks and any(side * side <= size for side in in_lines)
+        if not whole or size == asked or (heights == {size} and math.sqrt(size) in in_lines):
+            # Where a file mixes the two, grids count extra: their reader takes both.
+            yield size == asked, cells * (size if size in in_lines else 1), True, size
+
+
+def _why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) -> str:
     if not any(line.strip() for _, line in head):
         return f"{name} has no puzzles: it is empty"
-    known = (
-        "a Sudoku has 16, 36 or 81 cells, and a maze is a square of '#' and spaces with an S and "
-        "a G, at most 128 a side; write one a line, or as a grid"
-    )
-    notations = [Notation(kind) for kind in kinds().values()]
+    expected = kinds_to_try(task)[0]
+    known = f"{', and '.join(kind.form() for kind in expected)}; write one a line, or as a grid"
+    notations = [Notation(kind) for kind in expected]
     for number, line in head:
         if damage := spreadsheet_damage(line):
             return f"{name}, line {number}: {damage}"

@@ -15,7 +15,7 @@ from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.tasks import Task, kind_named
+from cmm_dist.tasks import Task, kind_named, require_task
 from cmm_dist.text import read_lines
 
 FAULTS_NAMED = 10
@@ -166,13 +166,14 @@ def open_puzzles(
     labelled: bool,
     limit: int | None = None,
     skip_bad: bool = False,
-    task: str | None = None,
+    task: Task | str | None = None,
     originals: bool = False,
 ) -> PuzzleSource:
     """Open a shard folder, an HRM or TRM folder, a puzzle file, or "-" for standard input.
 
     With `labelled`, the exact solver supplies missing labels, and a puzzle that has no solution or
     several is a bad row. `originals` leaves out the variants of a folder that is augmented.
+    `task` is a task's name, or a model's task; puzzles of any other are refused.
     """
     path = Path(path)
     if path.is_dir() and not is_array_folder(path) and not is_shard_folder(path):
@@ -187,10 +188,10 @@ def open_puzzles(
     name = str(path)
     if name == "-":
         name, source, unit = "standard input", "stdin", "line"
-        found, blocks = read_puzzles(read_lines("-", name), name)
+        found, blocks = read_puzzles(read_lines("-", name), name, task)
     elif is_array_folder(path):
         source, unit = f"npy:{'/'.join(path.resolve().parts[-2:])}", "row"
-        found, blocks = read_arrays(path, originals)
+        found, blocks = read_arrays(path, originals, task)
     elif path.is_dir():
         manifest = read_manifest(path)
         found, source, unit = manifest.task, manifest.source_of(split), "puzzle"
@@ -198,16 +199,24 @@ def open_puzzles(
         blocks = _numbered(read_split(path, split, first))
     else:
         source, unit = f"file:{path.name}", "line"
-        found, blocks = read_puzzles(read_lines(path, name), name)
-    if task and not isinstance(found, kind := kind_named(task)):
-        raise UserError(f"{name} holds {found} puzzles, but {kind.title} puzzles are asked for")
+        found, blocks = read_puzzles(read_lines(path, name), name, task)
+    _require(task, found, name)
     return PuzzleSource(
         found, blocks, name, source, unit, labelled=labelled, limit=limit, skip_bad=skip_bad
     )
 
 
-def parse_puzzles(text: str) -> Puzzles:
+def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
     """One puzzle or many, in any layout that a file may have."""
     name = "the text"
-    task, blocks = read_puzzles(read_lines(io.BytesIO(text.encode(errors="replace")), name), name)
-    return Puzzles.join(list(PuzzleSource(task, blocks, name, "text")))
+    lines = read_lines(io.BytesIO(text.encode(errors="replace")), name)
+    found, blocks = read_puzzles(lines, name, task)
+    _require(task, found, name)
+    return Puzzles.join(list(PuzzleSource(found, blocks, name, "text")))
+
+
+def _require(task: Task | str | None, found: Task, name: str) -> None:
+    if isinstance(task, Task):
+        require_task(task, found)
+    elif task and type(found) is not (kind := kind_named(task)):
+        raise UserError(f"{name} holds {found} puzzles, but {kind.title} puzzles are asked for")

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from cmm_dist.data.readers.notation import (
@@ -18,9 +18,9 @@ from cmm_dist.data.readers.notation import (
     spreadsheet_damage,
 )
 from cmm_dist.log import log
-from cmm_dist.tasks import Task
+from cmm_dist.tasks import Task, kinds
 
-QUESTION = re.compile(r"(question|puzzle|quiz|quizze|problem|input|board|grid|sudoku|maze)s?")
+QUESTION = re.compile(r"(question|puzzle|quiz|quizze|problem|input|board|grid)s?")
 ANSWER = re.compile(r"(answer|solution|label|target|output|solved)s?")
 RATING = re.compile(r"(rating|difficulty)s?")
 _LINES_IN_QUOTES = 130
@@ -59,6 +59,16 @@ def entries(
     return _without_header(task, notation, lines, name)
 
 
+def columns_of(header: Iterable[str]) -> tuple[list[int], list[int], list[int]]:
+    """Which names stand for a question, an answer and a rating. A task's name is a question's."""
+    names = list(enumerate(name.strip().strip("#\"' ").lower() for name in header))
+    return (
+        [at for at, name in names if QUESTION.fullmatch(name) or name.removesuffix("s") in kinds()],
+        [at for at, name in names if ANSWER.fullmatch(name)],
+        [at for at, name in names if RATING.fullmatch(name)],
+    )
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return line.split(delimiter)
@@ -77,12 +87,8 @@ def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header
     for number, line in reversed(above):
         for delimiter in DELIMITERS:
             fields = _split(line, delimiter)
-            names = [field.strip().strip("#\"' ").lower() for field in fields]
-            question, answer, rating = (
-                [column for column, name in enumerate(names) if pattern.fullmatch(name)]
-                for pattern in (QUESTION, ANSWER, RATING)
-            )
-            for column in question if len(names) > 1 else []:
+            question, answer, rating = columns_of(fields)
+            for column in question if len(fields) > 1 else []:
                 table = (_split(row, delimiter) for _, row in rows[:20])
                 if any(r[column:] and notation.boards(r[column]) for r in table):
                     columns = (next(iter(found), None) for found in (answer, rating))
@@ -200,19 +206,12 @@ def _without_header(
         elif len(boards) > 2:
             yield Fault(number, "more boards than a puzzle and its answer; write one puzzle a line")
         else:
-            question, answer = sorted(boards, key=_openness, reverse=True) + [""] * (
-                2 - len(boards)
-            )
+            question, answer, *_ = *sorted(boards, key=notation.openness, reverse=True), ""
             rating = _rating_after(line, boards[-1])
             question, answer = (notation.trimmed(board, cells) for board in (question, answer))
             yield _entry(task, number, question, answer, rating)
     if promised not in (None, 1, rows):  # A lone 1 numbers the first puzzle.
         log.warning(f"{name} begins with the count {promised:,} but has {rows:,} puzzles")
-
-
-def _openness(board: str) -> int:
-    """A question has more open cells than its answer, whichever of them stands first."""
-    return sum(map(board.count, ". 0_-*xX?"))
 
 
 def _digits_after(line: str, board: str) -> int:

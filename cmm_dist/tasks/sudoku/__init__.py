@@ -35,6 +35,11 @@ class Sudoku(Task):
         **dict.fromkeys("0_-*xX?\N{MIDDLE DOT}\N{BULLET}", "."),
         **{chr(ord("\N{FULLWIDTH DIGIT ZERO}") + d): ".123456789"[d] for d in range(10)},
     }
+    blank = "."
+
+    @classmethod
+    def form(cls) -> str:
+        return "a Sudoku has 16, 36 or 81 cells"
 
     @property
     def box(self) -> tuple[int, int]:
