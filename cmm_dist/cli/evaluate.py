@@ -47,7 +47,6 @@ def run(args: argparse.Namespace) -> None:
     from cmm_dist.inference.dynamics import measure_dynamics
     from cmm_dist.inference.evaluate import evaluate, expected_segments
     from cmm_dist.inference.protocol import choose_protocol
-    from cmm_dist.inference.solve import require_task
     from cmm_dist.inference.tables import report_lines
     from cmm_dist.model.hardware import tune_cpu
     from cmm_dist.storage.card import Advice
@@ -64,9 +63,13 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"{args.data} has no splits to choose from; leave out --split")
     split = args.split or "test"
     source = open_puzzles(
-        args.data, split=split, labelled=True, limit=args.limit, skip_bad=args.skip_bad
+        args.data,
+        split=split,
+        labelled=True,
+        limit=args.limit,
+        skip_bad=args.skip_bad,
+        task=network.task,
     )
-    require_task(network.task, source.task)
     followed: list[Puzzles] = []
 
     def keeping_the_first() -> Iterator[Puzzles]:
