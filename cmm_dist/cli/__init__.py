@@ -45,6 +45,13 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         module.configure(command)
+        command.add_argument(
+            "--plugin",
+            action="append",
+            default=[],
+            metavar="FILE|MODULE",
+            help="first run this Python code, which adds a task, mixer, loss term or optimizer",
+        )
         command.set_defaults(run=module.run)
     return parser
 
@@ -75,7 +82,22 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
+def load_plugins(args: argparse.Namespace) -> None:
+    """Here, and in every process that the command starts."""
+    if args.plugin:
+        from cmm_dist import plugins
+
+        plugins.load(args.plugin)
+        inherited = filter(None, os.environ.get(plugins.VARIABLE, "").split(os.pathsep))
+        os.environ[plugins.VARIABLE] = os.pathsep.join(dict.fromkeys([*inherited, *args.plugin]))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(argv)
     log_to_stderr()
-    return exit_status_of(lambda: args.run(args))
+
+    def command() -> int | None:
+        load_plugins(args)
+        return args.run(args)
+
+    return exit_status_of(command)

@@ -8,7 +8,7 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
-from cmm_dist.cli import exit_status_of, parse_arguments
+from cmm_dist.cli import exit_status_of, load_plugins, parse_arguments
 from cmm_dist.cluster.slurm import controller
 from cmm_dist.cluster.slurm.stop import StopRelay
 from cmm_dist.engine.launcher import free_port
@@ -108,6 +108,7 @@ def main(words: list[str]) -> int:
     now = f"{datetime.now():%Y-%m-%d %H:%M:%S}"
     log.info(f"{now} job {controller.job_name()}, start {start}: cmm {shlex.join(command)}")
     args = parse_arguments(command)
+    load_plugins(args)
     cpu_ranks = os.environ.get(controller.CPU_RANKS) or "1"
     if not cpu_ranks.isdecimal() or int(cpu_ranks) < 1:
         raise UserError(f"{controller.CPU_RANKS} must be 1 or more, not {cpu_ranks}")

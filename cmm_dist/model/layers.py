@@ -9,6 +9,7 @@ mixing channels one from the right, and nothing is transposed.
 
 import math
 from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -47,6 +48,9 @@ def mix_channels(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
 
 class Block(nn.Module):
     """Every block ends in `channel_out`, the projection at which AlgGradNorm measures."""
+
+    ends: ClassVar[Any] = None  # the class of its embedding and heads, if not the usual one
+    ignores: ClassVar[tuple[str, ...]] = ("heads", "rope_theta")  # settings under `model`
 
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:

@@ -2,22 +2,24 @@
 
 from torch import nn
 
+from cmm_dist import plugins
 from cmm_dist.model.ends import Ends, SequenceEnds
-from cmm_dist.model.layers import truncated_normal
-from cmm_dist.model.mixers.attention import AttentionBlock
-from cmm_dist.model.mixers.grid import GridBlock, GridEnds
-from cmm_dist.model.mixers.mlp import MlpBlock
+from cmm_dist.model.layers import Block, truncated_normal
+from cmm_dist.model.mixers.plain import PlainBlock
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 
-_MIXERS = {"mlp": MlpBlock, "attention": AttentionBlock, "grid": GridBlock}
+
+def block_class(mixer: str) -> type[Block]:
+    part = plugins.find("mixer", mixer)
+    return part if isinstance(part, type) and issubclass(part, Block) else PlainBlock
 
 
 class Network(nn.Module):
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
         self.config, self.task = config, task
-        self.ends: Ends = (GridEnds if config.mixer == "grid" else SequenceEnds)(config, task)
+        self.ends: Ends = (block_class(config.mixer).ends or SequenceEnds)(config, task)
         self.low = self._blocks(config.layers)
         self.high = self._blocks(config.h_layers)
         if config.initial_state == "fixed":
@@ -26,8 +28,20 @@ class Network(nn.Module):
 
     def _blocks(self, layers: int) -> nn.ModuleList:
         distinct = min(layers, 1) if self.config.tie_layers else layers
-        block = _MIXERS[self.config.mixer]
-        return nn.ModuleList(block(self.config, self.ends.tokens) for _ in range(distinct))
+        return nn.ModuleList(self._block() for _ in range(distinct))
+
+    def _block(self) -> Block:
+        part = plugins.find("mixer", self.config.mixer)
+        if block_class(self.config.mixer) is PlainBlock:
+            return PlainBlock(part, self.config, self.ends.tokens, self.task)
+        return part(self.config, self.ends.tokens)
+
+    @staticmethod
+    def owner_of(name: str) -> tuple[str, str]:
+        """A weight's block, or `ends`, or "" for the network itself; and its name in there."""
+        path = name.split(".")
+        depth = 2 if path[0] in ("low", "high") else len(path) - 1
+        return ".".join(path[:depth]), ".".join(path[depth:])
 
     def route(self, level: str) -> list[str]:
         """The names of the blocks that F_L (`low`) or F_H (`high`) passes through, in order."""

@@ -68,7 +68,7 @@ class Recursion:
         self._weights: dict[str, dict[str, Tensor]] = {}
         narrowed = {name: p.to(self.execution.dtype) for name, p in self.parameters.items()}
         for name, tensor in (narrowed | dict(network.named_buffers())).items():
-            owner, _, own_name = name.rpartition(".")
+            owner, own_name = network.owner_of(name)
             self._weights.setdefault(owner, {})[own_name] = tensor
         # With these, calls without a gradient share one compiled graph in training and evaluation.
         self._constants = {

@@ -27,7 +27,7 @@ class Balance:
         if not self.config.enabled:
             return self.lambdas
         priority = self.config.priority
-        return {term: value * getattr(priority, term) for term, value in self.lambdas.items()}
+        return {term: value * getattr(priority, term, 1.0) for term, value in self.lambdas.items()}
 
     def update(self, losses: ByTerm, norms: ByTerm) -> None:
         """`norms` are |grad_w L_n| of the unweighted terms, over the whole batch.

@@ -1,21 +1,21 @@
 """One supervised segment on some slots: the new carry, and their part of every loss term."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cmm_dist import plugins
+from cmm_dist.errors import UserError
 from cmm_dist.model.carry import Carry, Offer
-from cmm_dist.model.jacobian import rademacher
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
-from cmm_dist.objective import terms
+from cmm_dist.objective.method import Segment
 from cmm_dist.settings.schema import Config, Term
 from cmm_dist.settings.slots import Layout
+from cmm_dist.tasks.base import PADDING
 
 
 class Outcome(NamedTuple):
@@ -35,73 +35,33 @@ class SegmentObjective:
     ) -> Outcome:
         carry = carry.refill(offer)
         x = recursion.embed(carry.inputs)
-        initial = recursion.initial(x)
-        state = State(carry.z_h, carry.z_l).replace_where(carry.halted, initial)
+        state = State(carry.z_h, carry.z_l).replace_where(carry.halted, recursion.initial(x))
         state = recursion.segment(state, x, draws)
         logits, halting = recursion.read(state.z_h)
-        solved = (logits.argmax(-1) == carry.labels).all(1)
+        solved = ((logits.argmax(-1) == carry.labels) | (carry.labels == PADDING)).all(1)
         carry = carry.advance(state, halting, offer, self.config.act)
+        segment = Segment(
+            *(carry.inputs, carry.labels, x, *state, logits, halting, solved),
+            is_last=carry.segments >= self.config.act.max_segments,
+            recursion=recursion,
+            draws=draws,
+            slots=slots,
+            config=self.config,
+            layout=self.layout,
+            gather=self.gather,
+        )
+        losses = {term: self._part_of_mean(term, segment) for term in self.config.loss.active}
+        return Outcome(carry, losses, solved)
 
-        def bce() -> Tensor:
-            if self.config.act.halting == "bce":
-                return terms.halting(halting, solved)
-            with torch.no_grad():
-                _, ahead = recursion.read(recursion.segment(state.detach(), x, draws).z_h)
-            last = carry.segments >= self.config.act.max_segments
-            return terms.halting(halting, solved, terms.continue_target(ahead, last))
-
-        # The terms that call the network again look at every n-th slot of the global batch.
-        loss = self.config.loss
-        rows = slice(-slots.start % loss.aux_stride, None, loss.aux_stride)
-        at_z, at_x = (State(z_h[rows], z_l[rows]) for z_h, z_l in (state, (x, initial.z_l)))
-
-        def routh_hurwitz(term: Callable[..., Tensor], at: State) -> Tensor:
-            # A finite difference drowns in half precision.
-            execution = replace(recursion.execution, dtype=torch.float32, compile=False)
-            wide = Recursion(recursion.network, execution, recursion.parameters)
-            return term(wide.high, at, rademacher(draws.normal(x)[rows]).float())
-
-        def return_z() -> Tensor:
-            push = State(*(loss.return_noise * draws.normal(z)[rows] for z in state))
-            return terms.return_to(partial(recursion.cycle, x=x[rows]), at_z, push) * solved[rows]
-
-        def rep_x() -> Tensor:
-            peers = x
-            if self.layout.gathers:  # tokens cross the network, not their embeddings
-                peers = recursion.embed(self.gather(carry.inputs.byte()).long())
-            return self._repulsion(x, peers, slots)
-
-        def rep_z() -> Tensor:
-            peers = self.gather(carry.z_h) if self.layout.gathers else state.z_h
-            return self._repulsion(state.z_h, peers, slots)
-
-        by_slot: dict[Term, Callable[[], Tensor]] = {
-            "lm": lambda: terms.language_model(logits, carry.labels, loss.lm, loss.lm_knee),
-            "bce": bce,
-        }
-        by_sampled_slot: dict[Term, Callable[[], Tensor]] = {
-            "equil_x": lambda: terms.equilibrium(recursion.high, at_x),
-            "equil_z": lambda: terms.equilibrium(recursion.high, at_z),
-            "rh_stable": lambda: routh_hurwitz(terms.rh_stable, at_z),
-            "rh_unstable": lambda: routh_hurwitz(terms.rh_unstable, at_x),
-            "return_z": return_z,
-        }
-        by_pair = {"rep_x": rep_x, "rep_z": rep_z}
-
-        def part_of_mean(term: Term) -> Tensor:
-            if term in by_pair:
-                return by_pair[term]()
-            if term in by_slot:
-                return by_slot[term]().sum() / self.layout.total
-            if not slots[rows]:
-                return 0 * halting[0, 0]
-            return by_sampled_slot[term]().sum() / math.ceil(self.layout.total / loss.aux_stride)
-
-        return Outcome(carry, {term: part_of_mean(term) for term in loss.active}, solved)
-
-    def _repulsion(self, own: Tensor, peers: Tensor, slots: range) -> Tensor:
-        layout = self.layout
-        rows = torch.arange(slots.start, slots.stop, device=own.device)[:, None]
-        columns = torch.arange(layout.total, device=own.device) if layout.gathers else rows.T
-        paired = (rows // layout.group == columns // layout.group) & (rows != columns)
-        return terms.repulsion(own, peers, paired) / layout.pairs
+    def _part_of_mean(self, term: Term, segment: Segment) -> Tensor:
+        options = (self.config.loss.options.model_extra or {}).get(term, {})
+        values = plugins.find("loss", term)(segment, **options)
+        if not isinstance(values, Tensor) or values.shape != segment.solved.shape:
+            found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise UserError(
+                f"the loss term {term} must return one value for each puzzle, a tensor of shape "
+                f"{list(segment.solved.shape)}, and returned {found}; the trainer takes the mean"
+            )
+        if torch.is_grad_enabled() and not values.requires_grad:
+            raise UserError(f"the loss term {term} has no gradient, so nothing would learn from it")
+        return values.float().sum() / self.layout.total

@@ -1,4 +1,4 @@
-"""The loss terms. All but repulsion give one value a slot, float32 [B]."""
+"""The loss terms' formulas. Each gives one value a slot, float32 [B]."""
 
 from collections.abc import Callable
 
@@ -13,12 +13,19 @@ from cmm_dist.objective.stablemax import cross_entropy
 Map = Callable[[Tensor], Tensor]
 
 
-def language_model(logits: Tensor, labels: Tensor, kind: str, knee: float | None = None) -> Tensor:
-    """L, the mean over cells of the cross-entropy, or k log(1 + L / k) with a knee k.
+def language_model(
+    logits: Tensor,
+    labels: Tensor,
+    kind: str,
+    knee: float | None = None,
+    scored: Tensor | None = None,
+) -> Tensor:
+    """L, the mean cross-entropy of the `scored` cells, or k log(1 + L / k) with a knee k.
 
     Past the knee a puzzle counts less the further it is from solved, which makes a guess cheaper.
     """
-    loss = cross_entropy(logits, labels, kind).mean(1)
+    scored = torch.ones_like(labels) if scored is None else scored
+    loss = (cross_entropy(logits, labels, kind) * scored).sum(1) / scored.sum(1).clamp(min=1)
     return loss if knee is None else knee * (loss / knee).log1p()
 
 
@@ -65,7 +72,12 @@ def rh_unstable(f_high: Map, state: State, probe: Tensor) -> Tensor:
 
 
 def repulsion(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
-    """The sum of <u_i, u_j>^2 over the pairs marked in `paired`, with u = z / |z|.
+    """The sum of `repulsion_by_slot`."""
+    return repulsion_by_slot(own, peers, paired).sum()
+
+
+def repulsion_by_slot(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
+    """For each i, the sum of <u_i, u_j>^2 over the j marked in `paired`, with u = z / |z|.
 
     `own` is [b, S, D], `peers` [n, S, D] and `paired` bool [b, n]. Only `own` is differentiated,
     and twice over: each pair also stands as (j, i) in the rows of whoever owns j. Summed over all
@@ -73,5 +85,5 @@ def repulsion(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
     """
     rows, columns = own.flatten(1).float(), peers.detach().flatten(1).float()
     lengths = rows.norm(dim=1, keepdim=True) * columns.norm(dim=1)
-    total = ((rows @ columns.T / lengths.clamp(min=1e-12)).square() * paired).sum()
+    total = ((rows @ columns.T / lengths.clamp(min=1e-12)).square() * paired).sum(1)
     return 2 * total - total.detach()

@@ -88,7 +88,7 @@ class Estimator:
         reductions = passes if stage >= 2 else 1
         gradients = reductions * ring * weights * (1 if stage == 3 else 2)
         gatherings = [0, 1, 1, passes + 1][stage]  # ZeRO 3 gathers for each pass and the EMA
-        gathered = {"rep_z": state, "rep_x": self.task.seq_len}
+        gathered = {"rep_z": state, "rep_x": 2 * self.task.seq_len}
         rows = [size for term, size in gathered.items() if term in config.loss.active]
         rows *= layout.gathers * segments
         balancing = config.loss.balance.enabled

@@ -80,8 +80,10 @@ def _charts(kinds: Sequence[Kind], tables: Sequence[Sequence[Rows]], x: str) -> 
 def sections(subjects: Sequence[Subject]) -> list[Section]:
     logged = [[run.rows for run in subject.runs] for subject in subjects]
     balanced = [[r.rows for r in s.runs if r.config.loss.balance.enabled] for s in subjects]
-    losses = [Kind(f"loss/{term}", term, "log") for term in ("total", *TERMS)]
-    weights = [Kind(f"weight/{term}", term, "log") for term in TERMS]
+    active = (term for s in subjects for run in s.runs for term in run.config.loss.active)
+    terms = dict.fromkeys([*TERMS, *active])
+    losses = [Kind(f"loss/{term}", term, "log") for term in ("total", *terms)]
+    weights = [Kind(f"weight/{term}", term, "log") for term in terms]
     sources = dict.fromkeys(s.dynamics_source for s in subjects if s.dynamics)
     every = [
         Section(

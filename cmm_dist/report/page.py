@@ -46,7 +46,7 @@ def _overview(run: Run) -> dict[str, str]:
 def _settings(subject: Subject) -> dict[str, str]:
     each = [settings_of(run.config) for run in subject.runs]
     return {
-        key: ", ".join(dict.fromkeys(str(settings[key]) for settings in each))
+        key: ", ".join(dict.fromkeys(str(settings.get(key)) for settings in each))
         for key in each[0]
         if key != "run.dir"
     }
@@ -130,7 +130,7 @@ def render(
     subjects = material.subjects
     galleries = _try_models(material, puzzles, data)
     settings = [_settings(subject) for subject in subjects]
-    values = {key: [own[key] for own in settings] for own in settings[:1] for key in own}
+    values = {key: [own.get(key, "None") for own in settings] for s in settings for key in s}
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,

@@ -12,12 +12,16 @@ from typing import Any
 import pydantic
 import yaml
 
+from cmm_dist import plugins
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.settings.schema import Config
+from cmm_dist.settings.schema import TERMS, Config
 from cmm_dist.text import read_text
 
 FORMAT_VERSION = 1
+# Sections whose keys come from plugins, and so are checked once those are loaded.
+_OPEN = ("model.options.", "optim.options.", "loss.options.")
+_BY_TERM = ("loss.weights", "loss.balance.priority")
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -84,6 +88,7 @@ def _locate(name: str, beside: Path) -> Path:
 def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     """Refuse unknown keys. A section whose lines are all commented out is dropped."""
     valid = list(settings_of(Config()))
+    valid += [k for k in settings if k.startswith(_OPEN) or k.rpartition(".")[0] in _BY_TERM]
     for key, value in settings.items():
         inside = [name for name in valid if name.startswith(f"{key}.")]
         if key in valid or (inside and value is None):
@@ -161,17 +166,55 @@ def config_from(settings: Mapping[str, Any]) -> Config:
         raise UserError(f"bad setting: {_explain(error, settings)}") from None
 
 
+def _with_plugins(settings: dict[str, Any]) -> Config:
+    """Run the plugins that the settings name, and check all that depends on them."""
+    config = config_from(settings)
+    plugins.load(config.plugins)
+    for key in settings:
+        section, _, term = key.rpartition(".")
+        if section in _BY_TERM and term not in TERMS and term not in plugins.names("loss"):
+            nearest = difflib.get_close_matches(term, plugins.names("loss"), n=1, cutoff=0)[0]
+            raise UserError(
+                f"unknown setting {key}. Did you mean {section}.{nearest}? A loss term of your "
+                "own needs its file under `plugins`"
+            )
+    model, optim, by_term = config.model, config.optim, config.loss.options.model_dump()
+    parts: list[tuple[plugins.Kind, str, str, str, Any]] = [
+        ("mixer", model.mixer, "model.mixer", "model.options", model.options.model_dump()),
+        ("optimizer", optim.name, "optim.name", "optim.options", optim.options.model_dump()),
+    ]
+    for term, given in by_term.items():
+        parts.append(("loss", term, "loss.options", f"loss.options.{term}", given))
+    for term in config.loss.active.keys() - by_term.keys():
+        parts.append(("loss", term, "loss.weights", f"loss.options.{term}", {}))
+    for kind, name, named_by, key, given in parts:
+        try:
+            plugins.require(kind, name)
+        except UserError as error:
+            raise UserError(f"bad setting: {named_by}={name}: {error}") from None
+        if not isinstance(given, dict):
+            raise UserError(f"{key} is a section; set {key}.OPTION")
+        settings = settings | flatten(plugins.options_for(kind, name, given, key), f"{key}.")
+    return config_from(settings)
+
+
+def read_stored_config(path: Path) -> Config:
+    """The settings that a run keeps, for whoever only reads the run. No plugin runs."""
+    return config_from(_read_file(path, False))
+
+
 def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
     """`source` is a YAML file or the name of a preset; `overrides` are `key=value` words."""
     path = _locate(str(source), Path())
     if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
         log.warning(f"there is no file {source} here; using the preset {path.stem}")
-    return config_from(_read_file(path, False) | _read_overrides(overrides))
+    return _with_plugins(_read_file(path, False) | _read_overrides(overrides))
 
 
 def load_as_released(source: str | Path, overrides: Iterable[str] = ()) -> Config:
     """What `load_config` gave in the first release, whose CMM presets had another objective."""
-    return config_from(_read_file(_locate(str(source), Path()), True) | _read_overrides(overrides))
+    path = _locate(str(source), Path())
+    return _with_plugins(_read_file(path, True) | _read_overrides(overrides))
 
 
 def dump_config(config: Config) -> str:

@@ -1,14 +1,14 @@
 """Every setting, with its type, range and default. `loader` reads them from files."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field, model_validator
 
-Term = Literal[
-    "lm", "bce", "rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable", "return_z"
-]
-TERMS: tuple[Term, ...] = get_args(Term)
+from cmm_dist.plugins import BUILT_IN
+
+Term = str  # one of TERMS, or a plugin's
+TERMS: tuple[Term, ...] = tuple(BUILT_IN["loss"])
 TASK_TERMS = ("lm", "bce")  # all others are auxiliary
 Precision = Literal["fp32", "fp16", "bf16"]
 
@@ -16,6 +16,10 @@ Precision = Literal["fp32", "fp16", "bf16"]
 def _read_exponent(value: Any) -> Any:
     """People write `5e4` for a count."""
     return float(value) if isinstance(value, str) and "e" in value and value[0].isdigit() else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value or ()
 
 
 Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_read_exponent)]
@@ -29,6 +33,12 @@ Text = Annotated[str, Field(min_length=1)]
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Options(Section):
+    """A plugin's own settings. The loader checks them against the plugin's signature."""
+
+    model_config = pydantic.ConfigDict(extra="allow")
 
 
 class DataConfig(Section):
@@ -63,7 +73,8 @@ class ModelConfig(Section):
     layers: Positive = 2
     h_layers: Count = 0  # above 0, z_H has a network of its own, as in HRM
     tie_layers: bool = False
-    mixer: Literal["mlp", "attention", "grid"] = "mlp"
+    mixer: Text = "mlp"
+    options: Options = Options()
     heads: Positive | None = None
     positions: Literal["auto", "rope", "learned", "none"] = "auto"
     rope_theta: PositiveAmount = 10_000.0
@@ -123,7 +134,8 @@ class TrainConfig(Section):
     freeze_embedding_after: Amount | None = None  # epochs
 
 
-class Weights(Section):
+class Weights(Options):
+    __pydantic_extra__: dict[Term, Amount] = Field(init=False)
     lm: Amount = 1.0
     bce: Amount = 0.5
     rep_x: Amount = 0.0
@@ -135,7 +147,8 @@ class Weights(Section):
     return_z: Amount = 0.0
 
 
-class Priority(Section):
+class Priority(Options):
+    __pydantic_extra__: dict[Term, PositiveAmount] = Field(init=False)
     lm: PositiveAmount = 1.0
     bce: PositiveAmount = 1.0
     rep_x: PositiveAmount = 1.0
@@ -164,6 +177,7 @@ class LossConfig(Section):
     lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
     lm_knee: PositiveAmount | None = None
     weights: Weights = Weights()
+    options: Options = Options()  # by term
     aux_scale: Amount = 0.004
     repulsion_group: Annotated[int, Field(ge=2)] | None = None
     aux_stride: Positive = 1
@@ -172,11 +186,11 @@ class LossConfig(Section):
 
     @property
     def active(self) -> dict[Term, float]:
-        """The terms that are on, in the order of TERMS, with `aux_scale` applied."""
+        """The terms that are on: ours in the order of TERMS and with `aux_scale`, then users'."""
         scaled = {
             term: getattr(self.weights, term) * (1 if term in TASK_TERMS else self.aux_scale)
             for term in TERMS
-        }
+        } | dict(sorted((self.weights.model_extra or {}).items()))
         return {term: weight for term, weight in scaled.items() if weight > 0}
 
     @property
@@ -198,7 +212,8 @@ class LossConfig(Section):
 
 
 class OptimConfig(Section):
-    name: Literal["adam_atan2", "adamw"] = "adam_atan2"
+    name: Text = "adam_atan2"
+    options: Options = Options()
     lr: PositiveAmount = 1e-4
     betas: tuple[Decay, Decay] = (0.9, 0.95)
     eps: Annotated[float, Field(ge=1e-30)] = 1e-8
@@ -246,6 +261,7 @@ class WandbConfig(Section):
 
 
 class Config(Section):
+    plugins: Annotated[tuple[Text, ...], BeforeValidator(_as_list)] = ()
     data: DataConfig = DataConfig()
     run: RunConfig = RunConfig()
     model: ModelConfig = ModelConfig()

@@ -13,7 +13,7 @@ from typing import Any
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.files import sha256_of, write_atomically
 from cmm_dist.log import log
-from cmm_dist.settings.loader import dump_config, load_config
+from cmm_dist.settings.loader import dump_config, read_stored_config
 from cmm_dist.settings.schema import Config
 
 FORMAT_VERSION = 1
@@ -56,7 +56,7 @@ class RunFolder:
     def config(self) -> Config:
         if not self._config_file.is_file():
             raise UserError(f"{self.path} has no config.yaml, so it is not a whole run folder")
-        return load_config(self._config_file)
+        return read_stored_config(self._config_file)
 
     def facts(self) -> dict[str, Any]:
         """The content of run.json."""

@@ -28,9 +28,9 @@ def _is_finished(job: Job, manifest: Manifest) -> bool:
         return False
     before = settings_of(run.config())
     changed = [
-        f"{key}={before[key]}"
+        f"{key}={before.get(key)}"
         for key, value in settings_of(config).items()
-        if value != before[key] and key not in _PLACES
+        if value != before.get(key) and key not in _PLACES
     ]
     if not changed and facts["data"]["checksum"] == manifest.checksum:
         return facts["status"] == "finished"

@@ -15,6 +15,8 @@ from cmm_dist.errors import UserError
 if TYPE_CHECKING:
     from rich.text import Text
 
+PADDING = 0
+"""The token beyond a board's edge. As a label it is not scored."""
 UNKNOWN = 255
 """The token of a character that means nothing on the board."""
 

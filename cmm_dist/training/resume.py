@@ -21,6 +21,7 @@ from cmm_dist.storage.run_folder import (
 # Keys, and sections, that do not change what is being learned.
 _MAY_CHANGE = (
     "data.",  # the checksum decides, not the path
+    "plugins",
     "engine.",
     "eval.",
     "wandb.",
@@ -87,11 +88,11 @@ def settings_to_run(source: str, overrides: Sequence[str]) -> Config:
 
 
 def _differences(began: Config, config: Config) -> list[str]:
-    before = settings_of(began)
+    before, now = settings_of(began), settings_of(config)
     return [
-        f"{key} was {before[key]}, now {value}"
-        for key, value in settings_of(config).items()
-        if value != before[key] and not key.startswith(_MAY_CHANGE)
+        f"{key} was {before.get(key)}, now {now.get(key)}"
+        for key in now | before
+        if now.get(key) != before.get(key) and not key.startswith(_MAY_CHANGE)
     ]
 
 

@@ -75,24 +75,25 @@ def test_the_literal_rule_gives_a_term_with_no_gradient_nearly_all_the_weight():
     assert subject.weights == pytest.approx({"lm": 3 / 23, "bce": 6 / 23, "rep_x": 60 / 23})
 
 
-def test_the_cap_holds_an_auxiliary_gradient_to_a_share_of_lms_and_lets_it_back_up():
+def test_the_cap_holds_each_gradient_to_a_share_of_lms_and_lets_it_back_up():
     subject = balance({"lm": 1, "bce": 0.5, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
     losses = {"lm": 1.0, "bce": 1.0, "equil_z": 1.0}
 
-    subject.update(losses, {"lm": 2.0, "bce": 9.0, "equil_z": 0.8})
-    assert subject.weights == pytest.approx({"lm": 1, "bce": 0.5, "equil_z": 0.25})
+    subject.update(losses, {"lm": 2.0, "bce": 2.0, "equil_z": 0.8})
+    assert subject.weights == pytest.approx({"lm": 1, "bce": 0.1, "equil_z": 0.25})
 
-    # The term is now met, and the paper's rule would raise its weight for ever.
+    # The terms are now met, and the paper's rule would raise their weights for ever.
     for _ in range(5):
-        subject.update(losses, {"lm": 2.0, "bce": 9.0, "equil_z": 1e-6})
+        subject.update(losses, {"lm": 2.0, "bce": 1e-6, "equil_z": 1e-6})
     assert subject.weights == pytest.approx({"lm": 1, "bce": 0.5, "equil_z": 1})
 
 
-def test_under_the_cap_a_term_that_lags_gets_more():
+@pytest.mark.parametrize(("loss", "factor"), [(0.18, 0.6), (50.0, 1.0)])
+def test_under_the_cap_a_term_ahead_of_lm_gets_less_and_one_behind_no_more(loss, factor):
     subject = balance({"lm": 1, "bce": 0, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
     norms = {"lm": 2.0, "equil_z": 0.8}
 
     subject.update({"lm": 1.0, "equil_z": 1.0}, norms)
-    subject.update({"lm": 0.28, "equil_z": 0.72}, norms)  # r = 0.72 / 0.5, whose root is 1.2
+    subject.update({"lm": 0.5, "equil_z": loss}, norms)  # the root of 0.18 / 0.5 is 0.6
 
-    assert subject.weights["equil_z"] == pytest.approx(0.25 * 1.2)
+    assert subject.weights["equil_z"] == pytest.approx(0.25 * factor)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from cmm_dist.model.layers import SwigluBlock, Weights, linear_weight, mix_channels, rms_norm
+from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 
 
@@ -16,7 +17,10 @@ def _rotate(heads: Tensor, w: Weights) -> Tensor:
     return torch.cat([half.to(heads.dtype) for half in turned], dim=-1)
 
 
+@register("mixer", "attention")
 class AttentionBlock(SwigluBlock):
+    ignores = ()
+
     def __init__(self, config: ModelConfig, tokens: int) -> None:
         super().__init__(config)
         self.qkv = linear_weight(3 * config.hidden_size, config.hidden_size)

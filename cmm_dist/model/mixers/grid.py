@@ -18,6 +18,7 @@ from torch.nn import functional as F
 from cmm_dist.errors import UserError
 from cmm_dist.model.ends import Ends
 from cmm_dist.model.layers import Block, Weights, rms_norm, truncated_normal
+from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.sudoku import BLANK, BOXES, Sudoku
@@ -66,31 +67,6 @@ def _hear(messages: Tensor, size: int) -> Tensor:
     return torch.cat(heard).to(messages.dtype)
 
 
-class GridBlock(Block):
-    def __init__(self, config: ModelConfig, tokens: int) -> None:
-        super().__init__()
-        width = config.hidden_size
-        inner = 4 * max(1, round(config.expansion * width / 4))
-        self.send = _weight(width, width, 0.85)
-        self.own_in = _weight(inner, width, 0.85)
-        self.heard_in = _weight(inner, width, 0.85)
-        self.bias = nn.Parameter(torch.zeros(inner))
-        self.heard_out = _weight(width, width, 0.12)
-        self.channel_out = _weight(width, inner, 0.37)
-
-    @staticmethod
-    def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-        tokens, _, width = h.shape
-        # The input is a sum of two states; half of it keeps an untrained block near the identity.
-        own = h.flatten(0, 1) / 2
-        # Messages are channel-major, so that pooling runs along the batch in vector registers.
-        heard = _hear(_GAIN * _commuting(w["send"]) @ own.T, round(tokens ** (1 / 3))).T
-        inner = F.linear(own, _commuting(w["own_in"])) + F.linear(heard, _commuting(w["heard_in"]))
-        update = F.linear(F.relu(inner + _invariant(w["bias"])), _commuting(w["channel_out"]))
-        direct = F.linear(heard, _commuting(w["heard_out"]))
-        return rms_norm(own + update + direct, -1, config.norm_eps).view(tokens, -1, width)
-
-
 class GridEnds(Ends):
     """A token knows only whether its cell is blank, is given as another digit, or as its own."""
 
@@ -126,3 +102,32 @@ class GridEnds(Ends):
         sureness = -(torch.stack([doubt.mean(1), doubt.amax(1)], 1) + _FLOOR).log()
         halting = F.linear(sureness.to(digits.dtype), w["halt_weight"], w["halt_bias"])
         return F.pad(digits, (BLANK + 1, 0), value=_NEVER), halting
+
+
+@register("mixer", "grid")
+class GridBlock(Block):
+    ends = GridEnds
+    ignores = (*Block.ignores, "activation", "prefix_len", "prefix_width")
+
+    def __init__(self, config: ModelConfig, tokens: int) -> None:
+        super().__init__()
+        width = config.hidden_size
+        inner = 4 * max(1, round(config.expansion * width / 4))
+        self.send = _weight(width, width, 0.85)
+        self.own_in = _weight(inner, width, 0.85)
+        self.heard_in = _weight(inner, width, 0.85)
+        self.bias = nn.Parameter(torch.zeros(inner))
+        self.heard_out = _weight(width, width, 0.12)
+        self.channel_out = _weight(width, inner, 0.37)
+
+    @staticmethod
+    def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
+        tokens, _, width = h.shape
+        # The input is a sum of two states; half of it keeps an untrained block near the identity.
+        own = h.flatten(0, 1) / 2
+        # Messages are channel-major, so that pooling runs along the batch in vector registers.
+        heard = _hear(_GAIN * _commuting(w["send"]) @ own.T, round(tokens ** (1 / 3))).T
+        inner = F.linear(own, _commuting(w["own_in"])) + F.linear(heard, _commuting(w["heard_in"]))
+        update = F.linear(F.relu(inner + _invariant(w["bias"])), _commuting(w["channel_out"]))
+        direct = F.linear(heard, _commuting(w["heard_out"]))
+        return rms_norm(own + update + direct, -1, config.norm_eps).view(tokens, -1, width)

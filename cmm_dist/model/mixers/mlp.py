@@ -4,10 +4,12 @@ from torch import Tensor
 
 from cmm_dist.model.activations import ACTIVATIONS
 from cmm_dist.model.layers import SwigluBlock, Weights, linear_weight, mix_channels, rms_norm
+from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.settings.shapes import swiglu_width
 
 
+@register("mixer", "mlp")
 class MlpBlock(SwigluBlock):
     def __init__(self, config: ModelConfig, tokens: int) -> None:
         super().__init__(config)

@@ -1,0 +1,67 @@
+"""A user's own `nn.Module` as a mixer. It stands where the token MLP or attention would."""
+
+import copy
+from collections.abc import Callable
+
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from cmm_dist import plugins
+from cmm_dist.errors import UserError
+from cmm_dist.model.layers import SwigluBlock, Weights, mix_channels, rms_norm
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.tasks import Task
+
+
+def _require_fit(mixer: object, name: str) -> None:
+    if not isinstance(mixer, nn.Module):
+        raise UserError(f"the mixer {name} must be a torch.nn.Module, not {type(mixer).__name__}")
+    for part in mixer.modules():
+        own_rate = getattr(part, "dropout", 0)  # as in attention and recurrent layers
+        rate = part.p if isinstance(part, _DropoutNd) else own_rate
+        if isinstance(rate, float) and rate:
+            raise UserError(
+                f"the mixer {name} has dropout, which no resume could repeat; set its rate to 0, "
+                "and use model.noise.sigma"
+            )
+        if isinstance(part, _BatchNorm):
+            raise UserError(
+                f"the mixer {name} has batch normalisation, which would make a puzzle's answer "
+                "depend on its batch; use nn.LayerNorm or nn.GroupNorm"
+            )
+    if not all(parameter.requires_grad for parameter in mixer.parameters()):
+        raise UserError(f"the mixer {name} has a frozen parameter; make it a buffer")
+
+
+class PlainBlock(SwigluBlock):
+    """norm(h + mixer(h)), and then the channels' SwiGLU that every block has."""
+
+    def __init__(
+        self, make: Callable[..., nn.Module], config: ModelConfig, tokens: int, task: Task
+    ) -> None:
+        super().__init__(config)
+        self.mixer = plugins.build(
+            make,
+            options=config.options.model_dump(),
+            width=config.hidden_size,
+            tokens=tokens,
+            task=task,
+        )
+        _require_fit(self.mixer, config.mixer)
+        # What is called is a copy with no weights, in a list so that ZeRO 3 never hooks it.
+        self._form = [copy.deepcopy(self.mixer).to("meta")]
+
+    def run(self, h: Tensor, w: Weights, config: ModelConfig) -> Tensor:  # type: ignore[override]
+        own = {name.removeprefix("mixer."): w[name] for name in w if name.startswith("mixer.")}
+        given = h.transpose(0, 1).contiguous()
+        update = functional_call(self._form[0], own, (given,))
+        if not isinstance(update, Tensor) or update.shape != given.shape:
+            found = list(update.shape) if isinstance(update, Tensor) else type(update).__name__
+            raise UserError(
+                f"the mixer {config.mixer} must return a tensor of its input's shape, "
+                f"[puzzles, tokens, width] = {list(given.shape)}, and returned {found}"
+            )
+        mixed = h + update.transpose(0, 1).to(h.dtype)
+        return mix_channels(rms_norm(mixed, -1, config.norm_eps), w, config)

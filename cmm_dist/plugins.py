@@ -1,0 +1,214 @@
+"""The tasks, mixers, loss terms and optimizers that exist: our own, and users'. Imports no torch.
+
+A user's code runs only when the user names it, or has installed it with an entry point.
+"""
+
+import functools
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import pydantic
+import yaml
+
+from cmm_dist.errors import CmmError, UserError
+
+Kind = Literal["task", "mixer", "loss", "optimizer"]
+Part = TypeVar("Part", bound=Callable[..., Any])
+
+VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
+# The module that registers each of ours. Settings are checked by name alone, before torch loads.
+BUILT_IN: dict[Kind, dict[str, str]] = {
+    "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze")},
+    "mixer": {name: f"cmm_dist.model.mixers.{name}" for name in ("mlp", "attention", "grid")},
+    "loss": dict.fromkeys(
+        "lm bce rep_x rep_z equil_x equil_z rh_stable rh_unstable return_z".split(),  # noqa: SIM905
+        "cmm_dist.objective.method",
+    ),
+    "optimizer": dict.fromkeys(("adam_atan2", "adamw"), "cmm_dist.training.optimizer"),
+}
+# The arguments that a part gets from us, if it names them. Its others are its options.
+_GIVEN: dict[Kind, tuple[str, ...]] = {
+    "mixer": ("width", "tokens", "task"),
+    "loss": (),
+    "optimizer": ("lr", "betas", "eps", "weight_decay"),
+}
+
+_parts: dict[tuple[Kind, str], Any] = {}
+_loaded: dict[str, str] = {}  # each plugin's module, by the name that the user gave
+
+
+def register(kind: Kind, name: str) -> Callable[[Part], Part]:
+    """Make a class or a function known as the task, mixer, loss or optimizer called `name`."""
+    if kind not in BUILT_IN:
+        raise UserError(f"cannot register a {kind!r}; the kinds are {', '.join(BUILT_IN)}")
+    if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
+        raise UserError(f"{name!r} cannot name a {kind}; use letters, digits and _")
+
+    def add(part: Part) -> Part:
+        home, earlier = BUILT_IN[kind].get(name), _parts.get((kind, name), part)
+        if home not in (None, part.__module__) or (kind, name) == ("loss", "total"):
+            raise UserError(f"cmm-dist has a {kind} called {name} already; choose another name")
+        # The same definition may come again, as when a notebook's cell runs twice.
+        if earlier.__qualname__ != part.__qualname__:
+            rivals = " and ".join(f"{p.__module__}.{p.__qualname__}" for p in (earlier, part))
+            raise UserError(f"{rivals} are both the {kind} {name}; rename one")
+        _parts[kind, name] = part
+        return part
+
+    return add
+
+
+def load(plugins: Iterable[str]) -> None:
+    """Run Python files, or import modules. Each runs once."""
+    for plugin in plugins:
+        if plugin in _loaded:
+            continue
+        try:
+            _loaded[plugin] = _import(plugin)
+        except CmmError:
+            raise
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame.lineno for frame in frames if Path(plugin).stem in frame.filename]
+            line = f", line {own[-1]}" if own else ""
+            raise UserError(f"plugin {plugin}{line}: {type(error).__name__}: {error}") from None
+
+
+def _import(plugin: str) -> str:
+    if not plugin.endswith(".py"):
+        return importlib.import_module(plugin).__name__
+    path = Path(plugin).expanduser().resolve()
+    if not path.is_file():
+        raise UserError(f"the plugin {plugin} does not exist; it is looked for as {path}")
+    for name, module in list(sys.modules.items()):
+        if getattr(module, "__dict__", {}).get("__file__") == str(path):
+            return name
+    name = f"cmm_plugin_{path.stem}"
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    sys.path.append(str(path.parent))  # it may import the files beside it
+    sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(sys.modules[name])
+    except BaseException:
+        del sys.modules[name]  # so that it runs again once it is mended
+        raise
+    return name
+
+
+@functools.cache
+def _load_installed() -> None:
+    load(point.module for point in entry_points(group="cmm_dist.plugins"))
+    load(filter(None, os.environ.get(VARIABLE, "").split(os.pathsep)))
+
+
+def names(kind: Kind) -> list[str]:
+    """Ours first."""
+    _load_installed()
+    return list(dict.fromkeys([*BUILT_IN[kind], *(name for k, name in _parts if k == kind)]))
+
+
+def require(kind: Kind, name: str, origin: str | None = None) -> None:
+    """`origin` is the plugin that a stored file says the part came from. It is never run."""
+    if name in BUILT_IN[kind] or name in names(kind):
+        return
+    if origin:
+        raise UserError(
+            f"this needs the {kind} {name}, from the plugin {origin}. If you trust that code, "
+            f"add --plugin {origin}; in Python, import it first"
+        )
+    raise UserError(
+        f"unknown {kind} {name!r}; choose {' or '.join(names(kind))}, or name the plugin that "
+        "adds it, with --plugin FILE"
+    )
+
+
+def find(kind: Kind, name: str) -> Any:
+    require(kind, name)
+    if name in BUILT_IN[kind]:
+        importlib.import_module(BUILT_IN[kind][name])
+    return _parts[kind, name]
+
+
+def origin_of(kind: Kind, name: str) -> str | None:
+    """What a user would give to --plugin to have this part; None for one of ours."""
+    if name in BUILT_IN[kind]:
+        return None
+    module = find(kind, name).__module__
+    given = next((plugin for plugin, loaded in _loaded.items() if loaded == module), None)
+    if given or module != "__main__":
+        return given or module
+    return Path(getattr(sys.modules[module], "__file__", "FILE.py")).name
+
+
+def options_for(kind: Kind, name: str, given: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """The settings under `key`, checked and typed by the part's own signature."""
+    if name in BUILT_IN[kind]:
+        if given:
+            raise UserError(f"{key}.{min(given)} is set, but the {kind} {name} has no options")
+        return {}
+    parameters = list(inspect.signature(find(kind, name)).parameters.values())
+    own = {
+        parameter.name: parameter
+        for parameter in parameters[kind != "mixer" :]  # behind the segment, or the weights
+        if parameter.name not in _GIVEN[kind] and "VAR" not in parameter.kind.name
+    }
+    for option in sorted(given.keys() - own.keys()):
+        known = f"its options are {', '.join(own)}" if own else "it has none"
+        raise UserError(f"{key}.{option} is no option of the {kind} {name}; {known}")
+    for option, parameter in own.items():
+        if option not in given and parameter.default is parameter.empty:
+            raise UserError(f"the {kind} {name} needs a value for {key}.{option}")
+    return {option: _typed(own[option], value, key) for option, value in given.items()}
+
+
+def _typed(parameter: inspect.Parameter, value: Any, key: str) -> Any:
+    """Settings arrive as text. The annotation gives the type, or else the default does."""
+    plain = (bool, int, float, str)
+    kind = {t: t for t in plain} | {t.__name__: t for t in plain}
+    wanted: Any = kind.get(parameter.annotation) or kind.get(type(parameter.default))
+    if wanted is int and parameter.annotation is parameter.empty:
+        wanted = int | float  # a default of 0 seldom means whole numbers only
+    try:
+        return pydantic.TypeAdapter(wanted).validate_python(value) if wanted else _guessed(value)
+    except pydantic.ValidationError as error:
+        cause = error.errors()[0]["msg"]
+        raise UserError(f"bad setting: {key}.{parameter.name}={value}: {cause}") from None
+
+
+def _guessed(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_guessed(item) for item in value]
+    for read in (int, float, yaml.safe_load) if isinstance(value, str) else ():
+        with suppress(ValueError, yaml.YAMLError):
+            return read(value)
+    return value
+
+
+def build(part: Callable[..., Any], *first: Any, options: Mapping[str, Any], **given: Any) -> Any:
+    """Call a part with its options, and with those of `given` that it names."""
+    named = inspect.signature(part).parameters
+    return part(*first, **{key: value for key, value in given.items() if key in named}, **options)
+
+
+def for_another_process() -> Callable[[], None]:
+    """A function that can be pickled, and makes the users' parts of this process known there."""
+    import cloudpickle  # parts from a script or a notebook can only travel by value
+
+    users = {(kind, name): p for (kind, name), p in _parts.items() if name not in BUILT_IN[kind]}
+    return functools.partial(_adopt, list(_loaded), cloudpickle.dumps(users))
+
+
+def _adopt(plugins: list[str], parts: bytes) -> None:
+    import cloudpickle
+
+    load(plugins)
+    _parts.update(cloudpickle.loads(parts))
