@@ -21,5 +21,5 @@ class Ema:
         if self._config.warmup:
             # At 0.999 from the start, a run of 1,000 steps would export a third random weights.
             decay = min(decay, step / (step + 9))
-        for name, average in self.network.named_parameters():
-            average.lerp_(weights[name], 1 - decay)
+        averages: dict[str, Tensor] = dict(self.network.named_parameters())
+        torch._foreach_lerp_([*averages.values()], [weights[name] for name in averages], 1 - decay)

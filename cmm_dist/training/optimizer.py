@@ -25,12 +25,17 @@ def _torch_kernel(
     weight_decay: float,
 ) -> None:
     """p = p (1 - lr wd) - lr / (1 - beta1^t) atan2(m, sqrt(v / (1 - beta2^t)))."""
-    for p, g, m, v, step in zip(parameters, gradients, means, squares, steps, strict=True):
-        t = float(step)
-        m.lerp_(g, 1 - beta1)
-        v.mul_(beta2).addcmul_(g, g, value=1 - beta2)
-        angle = torch.atan2(m, (v / (1 - beta2**t)).sqrt_())
-        p.mul_(1 - lr * weight_decay).sub_(angle, alpha=lr / (1 - beta1**t))
+    counts = [float(step) for step in steps]
+    torch._foreach_lerp_(means, gradients, 1 - beta1)
+    torch._foreach_mul_(squares, beta2)
+    torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
+    angles = torch._foreach_div(squares, [1 - beta2**t for t in counts])
+    torch._foreach_sqrt_(angles)
+    for mean, angle in zip(means, angles, strict=True):  # torch has no atan2 over a list
+        torch.atan2(mean, angle, out=angle)
+    torch._foreach_mul_(angles, [lr / (1 - beta1**t) for t in counts])
+    torch._foreach_mul_(parameters, 1 - lr * weight_decay)
+    torch._foreach_sub_(parameters, angles)
 
 
 def _fused_kernel(device: torch.device) -> Kernel | str:
@@ -96,7 +101,8 @@ def build_optimizer(
         "weight_decay": config.weight_decay,
     }
     if config.name == "adamw":
-        return torch.optim.AdamW(groups, eps=config.eps, **shared), f"AdamW, eps {config.eps:g}"
+        adamw = torch.optim.AdamW(groups, eps=config.eps, fused=True, **shared)
+        return adamw, f"AdamW, eps {config.eps:g}"
     kernel = _fused_kernel(device)
     if isinstance(kernel, str):
         return AdamAtan2(groups, **shared), f"Adam-atan2 in torch operations ({kernel})"
