@@ -7,9 +7,11 @@ never lowers the loss scale under ZeRO.
 
 import contextlib
 import logging
+import math
 import os
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,8 +27,10 @@ with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's log binds the stream
     from accelerate.utils import DeepSpeedPlugin
     from deepspeed import utils as ds_utils
 
+    from cmm_dist.engine.whole import OptimizerState, gathered_weights
+
 LossOf = Callable[[dict[str, Tensor]], Tensor]
-_MOMENTS = ("exp_avg", "exp_avg_sq")
+_BUCKETS = 16
 
 
 class _Plugin(DeepSpeedPlugin):
@@ -34,23 +38,27 @@ class _Plugin(DeepSpeedPlugin):
         """Accelerate 1.16 imports transformers here, for models that we do not have."""
 
 
-class _WorkingCopies(torch.autograd.Function):
-    """Copies the parameters; on the way back, rescales their gradients and notes an overflow.
+class _StandIns(torch.autograd.Function):
+    """Aliases of the parameters; on the way back, rescales their gradients and notes an overflow.
 
-    The copies outlive ZeRO 3's release of the originals, and `autograd.grad` can stop at them
-    without waking DeepSpeed's hooks. An unused copy gives a zero gradient rather than none.
+    The aliases outlive ZeRO 3's release of the originals, and `autograd.grad` can stop at them
+    without waking DeepSpeed's hooks. An unused one gives a zero gradient rather than none.
     """
 
     @staticmethod
     def forward(ctx: Any, factor: float, overflow: Tensor, *parameters: Tensor) -> Any:
         ctx.factor, ctx.overflow = factor, overflow
-        return tuple(parameter.clone() for parameter in parameters)
+        return tuple(parameter.detach() for parameter in parameters)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        rescaled = [gradient * ctx.factor for gradient in gradients]
-        ctx.overflow.logical_or_(~nn.utils.get_total_norm(rescaled).isfinite())
-        return None, None, *(gradient.nan_to_num_(0, 0, 0) for gradient in rescaled)
+        # In place, which spares a copy of all gradients. The sum of two parameters gives both the
+        # same tensor, and that must not be rescaled twice.
+        users = Counter(gradient.untyped_storage() for gradient in gradients)
+        own = [g.clone() if users[g.untyped_storage()] > 1 else g.contiguous() for g in gradients]
+        torch._foreach_mul_(own, ctx.factor)
+        ctx.overflow.logical_or_(~nn.utils.get_total_norm(own).isfinite())
+        return None, None, *(gradient.nan_to_num_(0, 0, 0) for gradient in own)
 
 
 class _Root(nn.Module):
@@ -60,8 +68,8 @@ class _Root(nn.Module):
 
     def forward(self, loss_of: LossOf, factor: float, overflow: list[Tensor]) -> Tensor:
         named = dict(self.network.named_parameters())
-        copies = _WorkingCopies.apply(factor, overflow[0], *named.values())
-        return loss_of(dict(zip(named, copies, strict=True)))
+        aliases = _StandIns.apply(factor, overflow[0], *named.values())
+        return loss_of(dict(zip(named, aliases, strict=True)))
 
 
 def no_loss(parameters: dict[str, Tensor]) -> Tensor:
@@ -70,11 +78,12 @@ def no_loss(parameters: dict[str, Tensor]) -> Tensor:
 
 
 def _settings(stage: int, clip_norm: float, parameters: int) -> dict[str, Any]:
-    bucket = parameters + 1024  # one collective for the whole model; the default takes 2 GB
+    # A bucket for the whole model would take back all that sharding saves; the default is 2 GB.
+    bucket = 2 * math.ceil(parameters / _BUCKETS / 2)
     zero: dict[str, Any] = {
         "stage": stage,
         "reduce_bucket_size": bucket,
-        "allgather_bucket_size": bucket + bucket % 2,
+        "allgather_bucket_size": bucket,
         "overlap_comm": False,
     }
     if stage == 3:
@@ -134,25 +143,6 @@ class Engine:
                 f"{zero_stage} on {world.size} ranks; check its config and ACCELERATE_* variables"
             )
 
-        if zero_stage in (1, 2):
-            self._create_optimizer_state()
-
-    def _create_optimizer_state(self) -> None:
-        """DeepSpeed 0.20 maps the state to parameters once, after stepping the first group.
-
-        A group that has no state by then can never be read or restored.
-        """
-        groups = self._optimizer.param_groups
-        partitions = [partition for group in groups for partition in group["params"]]
-        for group in groups:
-            group["lr"] = 0.0
-        for partition in partitions:
-            partition.grad = torch.zeros_like(partition)
-        self._optimizer.step()
-        for partition in partitions:
-            partition.grad = None
-            self._optimizer.state[partition]["step"].zero_()
-
     def accumulate(self, loss_of: LossOf, scale: float, last: bool) -> None:
         """Add the gradient of `loss_of(parameters) / scale`, summed over ranks.
 
@@ -181,22 +171,13 @@ class Engine:
         finally:
             optimizer.step = original
 
-    def weights(self) -> dict[str, Tensor]:
-        """The whole state dict; not a copy, except under ZeRO 3, where it is a collective."""
-        if self._stage < 3:
-            return self._network.state_dict()
-        with deepspeed.zero.GatheredParameters(list(self._network.parameters())):
-            return {name: tensor.clone() for name, tensor in self._network.state_dict().items()}
+    def weights(self) -> Mapping[str, Tensor]:
+        """The whole state dict, not a copy. Under ZeRO 3, reading an entry is a collective."""
+        return self._network.state_dict() if self._stage < 3 else gathered_weights(self._network)
 
-    def moments(self) -> dict[str, Tensor]:
-        """Adam's two moments, whole, as `<moment>.<parameter>`. A collective."""
-        return {
-            f"{moment}.{name}": ds_utils.safe_get_full_optimizer_state(parameter, moment)
-            if self._stage
-            else self._optimizer.state[parameter][moment]
-            for name, parameter in self._network.named_parameters()
-            for moment in _MOMENTS
-        }
+    def moments(self) -> Mapping[str, Tensor]:
+        """The optimizer's state, whole, as `<key>.<parameter>`. Reading one is a collective."""
+        return self._optimizer_state().read()
 
     def restore_moments(self, moments: Mapping[str, Tensor], steps: int) -> None:
         # The state exists, in this stage's shape, only after a step: take one that moves nothing.
@@ -204,20 +185,12 @@ class Engine:
             group["lr"] = 0.0
         self.accumulate(no_loss, 1.0, last=True)
         self.step()
-        for state in self._optimizer.state.values():
-            state["step"].fill_(steps)
-        for name, parameter in self._network.named_parameters():
-            for moment in _MOMENTS:
-                value = moments[f"{moment}.{name}"].to(self._world.device)
-                if self._stage == 3:
-                    self._set_own_partition(parameter, value, moment)
-                elif self._stage:
-                    ds_utils.safe_set_full_optimizer_state(parameter, value, moment)
-                else:
-                    self._optimizer.state[parameter][moment].copy_(value)
+        self._optimizer_state().write(moments, steps)
 
-    def _set_own_partition(self, parameter: Tensor, value: Tensor, moment: str) -> None:
-        # DeepSpeed 0.20's safe_set_full_* fails on a size that the world does not divide.
-        padded = nn.functional.pad(value.flatten(), (0, -value.numel() % self._world.size))
-        own = padded.chunk(self._world.size)[self._world.rank]
-        ds_utils.safe_set_local_optimizer_state(parameter, own, moment)
+    def _optimizer_state(self) -> OptimizerState:
+        if self._stage in (1, 2):
+            # DeepSpeed 0.20 maps the state to parameters once, after stepping the first group.
+            # It would never find a later group's, or a tensor that the optimizer has replaced.
+            self._engine.optimizer._hp_optimizer_states_linked = False
+            self._engine.optimizer._lazy_init_hp_params_optimizer_state()
+        return OptimizerState(self._network, self._optimizer, self._stage, self._world)

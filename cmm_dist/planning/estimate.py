@@ -74,8 +74,8 @@ class Estimator:
     def memory(self, ranks: int, trace: Trace | None = None) -> Memory:
         layout, stage = lay_out(self.config, ranks), self.config.engine.zero_stage
         weights, _, state = self._sizes()
-        # ZeRO keeps a master copy beside the moments, and from stage 2 a bucket for gradients.
-        optimizer = [3, 1 + 3 / ranks, 1 + 4 / ranks, 1 + 5 / ranks][stage] * weights
+        # Gradients and two moments. ZeRO adds its own copy of a rank's piece of the weights.
+        optimizer = [3, 1 + 3 / ranks, 4 / ranks, 4 / ranks][stage] * weights
         carry = len(layout.shares[0]) * 2 * (state + 2 * 8 * self.task.seq_len)
         return Memory(2 * weights, optimizer, carry, (trace or self.trace(layout)).peak_bytes)
 
