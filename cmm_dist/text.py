@@ -26,9 +26,14 @@ _MARKS = {
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet's own file; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet's own file; save it as CSV",
-    b"\x93NUMPY": "a NumPy array; give the folder that holds it",
-    b"PAR1": "a Parquet file; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an .xls or a locked spreadsheet; save it as CSV, or as plain .xlsx",
+    b"\x93NUMPY": "a NumPy array, not text; give the .npy file itself, uncompressed",
+    b"PAR1": "a Parquet file, not text; give the file itself, uncompressed",
+    b"ARROW1": "an Arrow file; save it as Parquet",
+    b"\xff\xff\xff\xff": "an Arrow file; save it as Parquet",
+    b"\x89HDF": "an HDF5 file; save its arrays as .npz",
+    b"\x80\x04\x95": "a pickle, and loading it could run code; save it as .npz or JSON",
+    b"\x80\x05\x95": "a pickle, and loading it could run code; save it as .npz or JSON",
     b"{\\rtf": "rich text; save it as plain text",
     b"BZh9": "compressed with bzip2; unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
@@ -36,6 +41,11 @@ _NOT_TEXT = {
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
 }
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_GZIP = b"\x1f\x8b"
+_PIECE = 2**16
+
+Source = Path | str | IO[bytes]
+"""A file, a stream, or "-" for standard input."""
 
 
 class _Rewound(io.RawIOBase):
@@ -54,51 +64,82 @@ class _Rewound(io.RawIOBase):
         return len(content)
 
 
+def _encoding(head: bytes) -> str:
+    zeros = "".join("x" if byte else "0" for byte in head[:4])
+    marked = (encoding for mark, encoding in _MARKS.items() if head.startswith(mark))
+    return next(marked, _ZEROS.get(zeros, "utf-8"))
+
+
 def _decoded(stream: IO[bytes] | gzip.GzipFile, name: str) -> io.TextIOWrapper:
     head = stream.read(32)
-    if head.startswith(b"\x1f\x8b"):
+    if head.startswith(_GZIP):
         stream = gzip.GzipFile(fileobj=io.BufferedReader(_Rewound(head, stream)))
         head = stream.read(32)
     for magic, what in _NOT_TEXT.items():
         if head.startswith(magic):
             raise UserError(f"{name} is {what}")
-    zeros = "".join("x" if byte else "0" for byte in head[:4])
-    marked = (encoding for mark, encoding in _MARKS.items() if head.startswith(mark))
-    encoding = next(marked, _ZEROS.get(zeros, "utf-8"))
-    return io.TextIOWrapper(io.BufferedReader(_Rewound(head, stream)), encoding, "replace")
+    return io.TextIOWrapper(io.BufferedReader(_Rewound(head, stream)), _encoding(head), "replace")
 
 
-def read_lines(source: Path | str | IO[bytes], name: str) -> Iterator[str]:
-    """The lines of a file, a stream or standard input ("-"), without their endings.
-
-    A byte that does not decode becomes UNDECODED, which is harmless in a title or a comment.
-    """
+@contextlib.contextmanager
+def opened(source: Source, name: str) -> Iterator[IO[bytes]]:
+    """Its bytes. A failure to open, read or unpack them becomes a UserError."""
     try:
-        with contextlib.ExitStack() as stack:
-            if source == "-":
-                source = sys.stdin.buffer
-            elif isinstance(source, Path | str):
-                source = stack.enter_context(Path(source).open("rb"))
-            text, number = _decoded(source, name), 0
-            while line := text.readline(MAX_LINE + 1):
-                number += 1
-                line = line.removesuffix("\n")
-                if "\0" in line:
-                    raise UserError(f"{name}, line {number}: binary data; give a plain text file")
-                if len(line) > MAX_LINE:
-                    raise UserError(
-                        f"{name}, line {number}: longer than the limit of {MAX_LINE:,} characters; "
-                        "check that the file has its line breaks"
-                    )
-                # Joined files keep their marks, and DOS tools end a file with Ctrl-Z.
-                if line != "\x1a":
-                    yield line.strip("\ufeff\x1a")
+        if source == "-":
+            yield sys.stdin.buffer
+        elif isinstance(source, Path | str):
+            with Path(source).open("rb") as file:
+                yield file
+        else:
+            yield source
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise UserError(f"{name} is a damaged or cut-short gzip file; copy it again") from None
     except FileNotFoundError:
         raise UserError(f"{name} does not exist; check the path") from None
     except OSError as error:
         raise UserError(f"cannot read {name}: {error.strerror or error}") from None
+
+
+def peek(stream: IO[bytes]) -> tuple[bytes, str, IO[bytes]]:
+    """The first bytes, the text that they hold, and a stream that still begins with them."""
+    head = plain = stream.read(_PIECE)
+    if head.startswith(_GZIP):
+        plain = zlib.decompressobj(wbits=31).decompress(head, _PIECE)
+    text = plain.decode(_encoding(plain), "ignore").lstrip("\ufeff").replace("\r", "\n")
+    if stream.seekable():
+        stream.seek(-len(head), io.SEEK_CUR)
+        return head, text, stream
+    return head, text, io.BufferedReader(_Rewound(head, stream))
+
+
+def read_pieces(source: Source, name: str) -> Iterator[str]:
+    """The text in pieces of a bounded length, for a format whose lines may be of any."""
+    with opened(source, name) as stream:
+        text = _decoded(stream, name)
+        while piece := text.read(_PIECE):
+            yield piece.replace("\ufeff", "").replace("\x1a", "")
+
+
+def read_lines(source: Source, name: str) -> Iterator[str]:
+    """The lines, without their endings.
+
+    A byte that does not decode becomes UNDECODED, which is harmless in a title or a comment.
+    """
+    with opened(source, name) as stream:
+        text, number = _decoded(stream, name), 0
+        while line := text.readline(MAX_LINE + 1):
+            number += 1
+            line = line.removesuffix("\n")
+            if "\0" in line:
+                raise UserError(f"{name}, line {number}: binary data; give a plain text file")
+            if len(line) > MAX_LINE:
+                raise UserError(
+                    f"{name}, line {number}: longer than the limit of {MAX_LINE:,} characters; "
+                    "check that the file has its line breaks"
+                )
+            # Joined files keep their marks, and DOS tools end a file with Ctrl-Z.
+            if line != "\x1a":
+                yield line.strip("\ufeff\x1a")
 
 
 def read_text(path: Path | str) -> str:

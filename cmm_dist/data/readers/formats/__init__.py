@@ -1,0 +1,1 @@
+"""File formats to plain values, within limits. Nothing here knows what a puzzle is."""
