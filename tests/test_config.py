@@ -1,8 +1,12 @@
+import re
+
 import pytest
 
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
-from cmm_dist.settings.loader import dump_config, load_config, presets
+from cmm_dist.settings import hints
+from cmm_dist.settings.loader import dump_config, load_config, presets, settings_of
+from cmm_dist.settings.schema import Config
 
 CLEAN = "base: sudoku_128\n# réglages\noptim:\n  lr: 1e-4\nrun: {dir: no, seed: 010}\n"
 
@@ -50,6 +54,7 @@ def test_a_config_means_the_same_however_it_was_saved(tmp_path, content):
         ("base: mine.yaml\n", "leads back"),
         ("base: sudoku_64\n", "sudoku_64 is neither.*sudoku_128"),
         ("format_version: 2\n", "version 2; upgrade"),
+        ("arch: {H_cycles: 3}\n", "arch.H_cycles. Did you mean model.h_cycles"),
         ("modle: {layers: 1}\n", "modle.layers. Did you mean model.layers"),
     ],
 )
@@ -63,6 +68,16 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, message):
     [
         ("model.hiden_size=64", "Did you mean model.hidden_size"),
         ("lr=1e-4", "Did you mean optim.lr"),
+        ("H_cycles=2", r"Did you mean model.h_cycles\?"),
+        ("arch.L_cycles=2", r"Did you mean model.l_cycles\?"),
+        ("model.H_layers=2", r"Did you mean model.h_layers\?"),
+        ("arch.L_layers=2", r"Did you mean model.layers\?"),
+        ("global_batch_size=384", r"Did you mean train.batch_size\?"),
+        ("+run_name=a", r"Did you mean wandb.name\?"),
+        ("batch_size=384", r"Did you mean train.batch_size or eval.batch_size\?"),
+        ("eval_interval=5", "run.eval_every, which counts steps"),
+        ("puzzle_emb_lr=1", "all weights share optim.lr"),
+        ("colour=red", "unknown setting colour. The sections are"),
         ("model.noise=0.1", "is a section.*model.noise.sigma"),
         ("optim.lr", "expected key=value"),
         ("optim.lr=-1", "optim.lr=-1.*greater than 0"),
@@ -101,3 +116,9 @@ def test_a_mistake_stops_training_with_status_2_before_any_work(tmp_path, capsys
     (line,) = capsys.readouterr().err.splitlines()
     assert status == 2 and cause in line
     assert not (tmp_path / "run").exists()
+
+
+def test_every_hint_names_settings_that_exist():
+    named = re.findall(r"\w+\.\w+", " ".join([*hints._OURS.values(), *hints._NOT_HERE.values()]))
+
+    assert named and set(named) <= set(settings_of(Config()))

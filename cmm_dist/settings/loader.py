@@ -15,6 +15,7 @@ import yaml
 from cmm_dist import plugins
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
+from cmm_dist.settings.hints import hint_for
 from cmm_dist.settings.schema import TERMS, Config
 from cmm_dist.text import read_text
 
@@ -95,9 +96,7 @@ def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
             continue
         if inside:
             raise UserError(f"{origin}: {key} is a section; set one of {', '.join(inside)}")
-        same_ending = [name for name in valid if name.split(".")[-1] == key.split(".")[-1]]
-        nearest = difflib.get_close_matches(key, same_ending or valid, n=1, cutoff=0)[0]
-        raise UserError(f"{origin}: unknown setting {key}. Did you mean {nearest}?")
+        raise UserError(f"{origin}: unknown setting {key}. {hint_for(key, valid)}")
     return {key: value for key, value in settings.items() if key in valid}
 
 
