@@ -13,7 +13,11 @@ EXAMPLE = "cmm import checkpoints/trm-sudoku/step_65100 --out models/trm"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", type=Path, metavar="CHECKPOINT", help="a file that the official code saved")
+    add(
+        "checkpoint",
+        metavar="CHECKPOINT",
+        help="a file that the official code saved, or hf://OWNER/NAME",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--task", metavar="NAME", help="default: what the vocabulary's size says")
     add(
@@ -22,13 +26,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="side of the board (default: what the tensors say, else 9 or 30)",
     )
+    add("--key", help="which weights to take, where the file has several sets, such as ema")
 
 
 def run(args: argparse.Namespace) -> None:
     from cmm_dist.storage.model_folder import load_with_card
     from cmm_dist.storage.official import import_checkpoint
 
-    import_checkpoint(args.checkpoint, args.out, args.task, args.size)
+    import_checkpoint(args.checkpoint, args.out, args.task, args.size, key=args.key)
     network, card = load_with_card(args.out)
     print(
         f"{args.out}: {network.task}, {network.parameter_count():,} parameters, "

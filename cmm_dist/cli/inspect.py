@@ -13,7 +13,7 @@ EXAMPLE = "cmm inspect data/sudoku"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "path", metavar="PATH", help="a file, a folder, a shipped model's name, or - for stdin"
+        "path", metavar="PATH", help="a file, a folder, a model's name or address, or - for stdin"
     )
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print one JSON object")

@@ -19,7 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         default=DEFAULT_MODEL,
-        help=f"a run folder, a model folder or a shipped model's name (default: {DEFAULT_MODEL})",
+        help="a run folder, a model folder, hf://OWNER/NAME or a shipped model's name "
+        f"(default: {DEFAULT_MODEL})",
     )
     add("--json", action="store_true", help="print one JSON object a puzzle")
     add(

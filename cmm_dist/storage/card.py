@@ -13,6 +13,7 @@ import yaml
 
 from cmm_dist.errors import UserError
 from cmm_dist.settings.schema import Amount, ModelConfig, Positive, Section
+from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.run_folder import RunFolder
 
 FORMAT_VERSION = 1
@@ -51,7 +52,9 @@ def is_model_folder(folder: Path) -> bool:
 
 
 def locate_model(model: str | Path) -> Path:
-    """The exported folder that a run folder, a model folder or a shipped name stands for."""
+    """The exported folder that a run folder, a model folder, a name or an address stands for."""
+    if is_on_hub(model):
+        return _fetch_model(model)
     path = Path(model).expanduser()
     run = RunFolder(path)
     if is_model_folder(path):
@@ -72,8 +75,19 @@ def locate_model(model: str | Path) -> Path:
     problem = f"has no {WEIGHTS}" if path.is_dir() else "does not exist"
     shipped = ", ".join(shipped_models()) or "this install has none"
     raise UserError(
-        f"the model {path} {problem}. Give a run folder, an exported model folder "
-        f"or the name of a shipped model ({shipped})"
+        f"the model {path} {problem}. Give a run folder, an exported model folder, "
+        f"hf://OWNER/NAME or the name of a shipped model ({shipped})"
+    )
+
+
+def _fetch_model(address: str | Path) -> Path:
+    repository = Repository.at(address)
+    for folder in (repository.path, repository.path / "model"):
+        if repository.fetch(folder / CARD) and (weights := repository.fetch(folder / WEIGHTS)):
+            return weights.parent
+    raise UserError(
+        f"{address} has no {CARD} with {WEIGHTS}. Add the path of a model folder within it, or if "
+        f"it holds an official HRM or TRM checkpoint, convert that: cmm import {address} --out DIR"
     )
 
 

@@ -8,6 +8,7 @@ import safetensors
 
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.storage.card import WEIGHTS, locate_model, read_folder
+from cmm_dist.storage.hub import is_on_hub
 from cmm_dist.storage.run_folder import RunFolder, verify_checkpoint
 
 # HRM and TRM do not count these as parameters.
@@ -24,6 +25,8 @@ def describe_model(path: str) -> dict[str, Any] | None:
     try:
         folder = locate_model(path)
     except UserError:
+        if is_on_hub(path):
+            raise
         return None
     return _describe_export(folder)
 

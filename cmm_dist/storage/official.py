@@ -1,31 +1,37 @@
 """Convert a checkpoint of the official HRM or TRM code. Tensors are loaded, never code."""
 
 import math
-import pickle
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
-import safetensors.torch
-import torch
 from torch import Tensor
 
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
-from cmm_dist.settings.loader import parse_yaml
+from cmm_dist.log import log
+from cmm_dist.settings.loader import flatten, parse_yaml
 from cmm_dist.settings.schema import Count, ModelConfig, Positive, PositiveAmount
 from cmm_dist.storage.card import Advice, explain, is_model_folder
+from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
+from cmm_dist.storage.official_tensors import read_tensors
 from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
 from cmm_dist.text import read_text
 
 CONFIG = "all_config.yaml"
 # By the module's name: TRM's variants trm_singlez and trm_hier6 share its class name.
 _FAMILIES = {"trm": "TRM", "hrm": "HRM", "hrm_act_v1": "HRM"}
-_WRAPPERS = re.compile(r"^((_orig_mod|module|model|inner)\.)+")
+_CLASSES = ("TinyRecursiveReasoningModel_ACTV1", "HierarchicalReasoningModel_ACTV1")
+# Keys of training, of rounding, or of shapes that the tensors tell.
+_NO_EFFECT = (
+    *("loss.name", "loss.loss_type", "halt_exploration_prob", "batch_size", "forward_dtype"),
+    *("seq_len", "vocab_size", "num_puzzle_identifiers"),
+)
+_ASSUMED = {"no_ACT_continue": "true", "causal": "false"}
+_CHECKPOINT = re.compile(r"step_\d+|.+\.(pt|pth|bin|ckpt|safetensors)")
 _ENDS = {
     "ends.embedding": "embed_tokens.embedding_weight",
     "ends.prefix": "puzzle_emb.weights",
@@ -48,6 +54,10 @@ _BLOCK = {
 _Layers = Annotated[int, pydantic.Field(ge=0, le=1024)]
 
 
+def _none(value: Any) -> Any:
+    return "none" if value in (None, "None") else value
+
+
 class _Arch(pydantic.BaseModel):
     """The keys under `arch` that shape the network, with the official defaults."""
 
@@ -59,7 +69,7 @@ class _Arch(pydantic.BaseModel):
     L_layers: _Layers
     num_heads: Positive
     expansion: Annotated[float, pydantic.Field(gt=0, le=1024)]
-    pos_encodings: str
+    pos_encodings: Annotated[Literal["rope", "learned", "none"], pydantic.BeforeValidator(_none)]
     puzzle_emb_ndim: Count = 0
     puzzle_emb_len: Annotated[int, pydantic.Field(ge=0, le=2**20)] = 16
     mlp_t: bool = False
@@ -124,38 +134,42 @@ def _read_config(path: Path) -> tuple[_Arch, ModelConfig, dict[str, Any]]:
             raise UserError(f"{path}: an HRM needs arch.H_layers of 1 or more")
         return arch, arch.settings(), tree
     except pydantic.ValidationError as error:
+        if error.errors()[0]["type"] == "literal_error":
+            raise UserError(
+                f"{path}: arch.pos_encodings={keys['pos_encodings']} is not in the official code, "
+                "and without it the model would answer wrongly; only rope, learned and none import"
+            ) from None
         raise UserError(f"{path}, under arch: {explain(error)}") from None
 
 
-def _read_tensors(path: Path) -> dict[str, Tensor]:
-    try:
-        if path.suffix == ".safetensors":
-            stored = safetensors.torch.load_file(path)
-        else:
-            with warnings.catch_warnings(action="ignore"):
-                stored = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # torch has no one error for a file that it cannot parse
-        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
-            raise UserError(
-                f"{path} holds Python objects besides tensors, and loading them could run code. "
-                "Give a plain state dict, as the official trainer saves it"
-            ) from None
-        with path.open("rb") as file:
-            pointer = file.read(23) == b"version https://git-lfs"
-        remedy = "it is a Git LFS pointer; run `git lfs pull`" if pointer else "copy it again"
-        raise UserError(f"{path} is cut short or is not a PyTorch checkpoint: {remedy}") from None
-    if not isinstance(stored, Mapping):
-        raise UserError(f"{path} holds a {type(stored).__name__}, not a state dict")
-    tensors: dict[str, Tensor] = {}
-    for key, tensor in stored.items():
-        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
-            raise UserError(f"{path}: {key} is not a tensor of floats; give a plain state dict")
-        if not tensor.float().isfinite().all():
-            raise UserError(f"{path}: {key} holds NaN or infinity; use an earlier checkpoint")
-        if (name := _WRAPPERS.sub("", str(key))) in tensors:
-            raise UserError(f"{path} holds {name} twice, under different prefixes")
-        tensors[name] = tensor
-    return tensors
+def _unread(tree: dict[str, Any], arch: _Arch) -> list[str]:
+    """What the config says of the network that the imported model does not follow."""
+    keys = flatten(tree["arch"])
+    unread = [key for key in keys if key not in _Arch.model_fields and key not in _NO_EFFECT]
+    if arch.name.partition("@")[2] not in _CLASSES:
+        unread.append("name")
+    for key, official in _ASSUMED.items():
+        if key in unread and str(keys[key]).lower() == official:
+            unread.remove(key)
+    return [f"arch.{key}={keys[key]}" for key in unread]
+
+
+def _fetch(address: str | Path) -> Path:
+    """The checkpoint at or under the address, with its config beside it."""
+    repository = Repository.at(address)
+    if not (repository.path.name and (checkpoint := repository.fetch(repository.path))):
+        files = [file for file in repository.files() if _CHECKPOINT.fullmatch(file.name)]
+        if len(files) != 1 or not (checkpoint := repository.fetch(files[0])):
+            listed = ", ".join(map(str, files[:20])) + ", ..." * (len(files) > 20)
+            found = f"several checkpoints ({listed})" if files else "no file like step_65100"
+            raise UserError(f"{address} has {found}; name one, as in hf://{repository.name}/FILE")
+        repository.path = files[0]
+    if not repository.fetch(repository.path.with_name(CONFIG)):
+        raise UserError(
+            f"{address} has no {CONFIG} beside {repository.path}, and the cycle counts stand "
+            "nowhere else; download the checkpoint, and put that file beside it"
+        )
+    return checkpoint
 
 
 def _find_task(
@@ -190,25 +204,36 @@ def _find_task(
     return get_task(name, size)
 
 
-def _require_free(out: Path, checksum: str) -> None:
+def _require_free(out: Path, checksum: str, key: str | None) -> None:
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        same = is_model_folder(out) and read_notes(out).get("imported_sha256") == checksum
-        if not same:
+        notes = read_notes(out) if is_model_folder(out) else {}
+        if (notes.get("imported_sha256"), notes.get("imported_key")) != (checksum, key):
             raise UserError(f"{out} exists and holds something else; choose another --out")
 
 
 def import_checkpoint(
-    checkpoint: Path, out: Path, task_name: str | None = None, size: int | None = None
+    checkpoint: Path | str,
+    out: Path,
+    task_name: str | None = None,
+    size: int | None = None,
+    *,
+    key: str | None = None,
 ) -> None:
     """Write a model folder, or raise UserError and write nothing."""
+    checkpoint = _fetch(checkpoint) if is_on_hub(checkpoint) else Path(checkpoint)
     if not checkpoint.is_file():
         problem = "is a folder" if checkpoint.is_dir() else "does not exist"
         raise UserError(f"{checkpoint} {problem}; give a checkpoint file, such as DIR/step_65100")
     arch, config, tree = _read_config(checkpoint.with_name(CONFIG))
+    if unread := _unread(tree, arch):
+        log.warning(
+            f"the import does not follow {', '.join(unread)} in {CONFIG}. If that changes what "
+            "the network computes, this model answers otherwise than the original"
+        )
     try:
         checksum = sha256_of(checkpoint)
-        _require_free(out, checksum)
-        tensors = _read_tensors(checkpoint)
+        _require_free(out, checksum, key)
+        tensors = read_tensors(checkpoint, key)
         task = _find_task(tensors, config, task_name, size)
         shapes = shapes_of(config, task)
         require_shapes(
@@ -226,6 +251,10 @@ def import_checkpoint(
             "imported_sha256": checksum,
             "source": ", ".join(map(str, data)) if isinstance(data, list) else data,
         }
+        if key is not None:
+            notes["imported_key"] = key
+        if unread:
+            notes["not_followed"] = unread
         export_model(out, config, task, weights, notes, Advice(segments=arch.halt_max_steps))
     except OSError as error:
         raise UserError(f"cannot import: {error.filename or out}: {error.strerror}") from None

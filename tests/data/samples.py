@@ -1,11 +1,14 @@
 """Generated puzzles, as text and as folders."""
 
+import contextlib
 import functools
+from unittest import mock
 
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.sources import open_puzzles
+from cmm_dist.log import log
 from cmm_dist.tasks import get_task
 
 SYMBOLS = {"sudoku": "!.123456789", "maze": "!# SGo"}
@@ -45,3 +48,11 @@ def read(path, labelled=False, **options):
 
 def boards(array):
     return [row.tobytes() for row in array]
+
+
+@contextlib.contextmanager
+def warnings_logged():
+    """`caplog` sees nothing once a command has set up the log."""
+    lines = []
+    with mock.patch.object(log, "warning", lines.append):
+        yield lines

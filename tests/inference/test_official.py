@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import safetensors.torch
@@ -10,9 +12,12 @@ from cmm_dist.cli import main
 from cmm_dist.errors import UserError
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.stablemax import cross_entropy
-from cmm_dist.storage.model_folder import load_network
+from cmm_dist.storage.model_folder import export_model, load_network, read_notes
 from cmm_dist.storage.official import import_checkpoint, official_name
+from cmm_dist.training.init_from import start_from
+from tests.data.samples import warnings_logged
 from tests.inference import reference_model
+from tests.inference.stand_ins import tiny_network
 
 TRM = {
     "name": "recursive_reasoning.trm@TinyRecursiveReasoningModel_ACTV1",
@@ -172,6 +177,7 @@ def test_unusable_tensors_are_refused(tmp_path, change, cause):
         ({"lr": 1}, "no `arch` section"),
         ({"arch": TRM | {"name": TRM["name"].replace("trm", "trm_singlez")}}, "neither HRM nor"),
         ({"arch": TRM | {"H_cycles": "many"}}, "H_cycles"),
+        ({"arch": TRM | {"pos_encodings": "rope2d"}}, "pos_encodings=rope2d is not in the"),
         ({"arch": TRM | {"num_heads": 5}}, "does not split"),
         (None, "all_config.yaml is missing"),
     ],
@@ -200,3 +206,63 @@ def test_the_command_can_be_repeated_but_never_replaces_another_model(tmp_path, 
     save(tmp_path, HRM)
     assert main(command) == 2
     assert (tmp_path / "out" / "model.safetensors").read_bytes() == before
+
+
+def test_keys_that_the_import_does_not_follow_are_named_and_kept_in_the_notes(tmp_path, capsys):
+    usual = {"forward_dtype": "bfloat16", "no_ACT_continue": True, "loss": {"name": "losses@Head"}}
+    strange = {"causal": True, "noise": {"scale": 0.1}, "name": "trm@Mine"}
+    for out, keys in (("usual", usual), ("strange", usual | strange)):
+        checkpoint, _ = save(tmp_path, TRM | keys)
+        assert main(["import", str(checkpoint), "--out", str(tmp_path / out)]) == 0
+    (warning,) = capsys.readouterr().err.splitlines()
+    named = ["arch.causal=true", "arch.noise.scale=0.1", "arch.name=trm@Mine"]
+    assert ", ".join(named) in warning
+    assert read_notes(tmp_path / "strange")["not_followed"] == named
+
+
+@pytest.mark.parametrize("key", ["model", "state_dict", "model_state_dict"])
+def test_weights_saved_beside_the_optimizers_state_are_imported(tmp_path, key):
+    checkpoint, weights = save(tmp_path)
+    state = torch.load(checkpoint)
+    moments = {"state": {name: {"exp_avg": tensor} for name, tensor in state.items()}}
+    torch.save({key: state, "adam": moments, "optimizers": [moments], "step": 7}, checkpoint)
+    import_checkpoint(checkpoint, tmp_path / "out")
+    head = load_network(tmp_path / "out").state_dict()["ends.head"]
+    assert np.array_equal(head, weights["lm_head.weight"])
+
+
+def test_of_two_sets_of_weights_the_user_chooses_one(tmp_path):
+    checkpoint, weights = save(tmp_path)
+    state = torch.load(checkpoint)
+    shadow = {name: 2 * tensor for name, tensor in state.items() if not name.endswith("_init")}
+    torch.save({"model": state, "ema": {"shadow": shadow}}, checkpoint)
+    assert "--key model or --key ema.shadow" in refusal(checkpoint)
+    command = ["import", str(checkpoint), "--out", str(tmp_path / "out"), "--key"]
+    assert [main([*command, key]) for key in ("ema", "ema.shadow", "model")] == [2, 0, 2]
+    found = load_network(tmp_path / "out").state_dict()
+    assert np.array_equal(found["ends.head"], 2 * weights["lm_head.weight"])
+    assert np.array_equal(found["initial_h"], weights["H_init"])
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "needed", "free"),
+    [
+        ({"l_cycles": 4}, {}, "", "model.l_cycles=4"),
+        ({"euler_step": 0.5, "noise": {"sigma": 0.1}}, {}, "", "step=0.5 model.noise.sigma=0.1"),
+        ({"h_cycles": 2, "layers": 2}, {}, "model.layers=2", "model.h_cycles=2"),
+        ({"mixer": "attention"}, {"heads": 2}, "model.mixer=attention model.heads=null", ""),
+        ({"mixer": "attention", "positions": "none"}, {}, "attention model.positions=none", ""),
+        ({"positions": "none", "prefix_width": 8}, {"heads": 2}, "", ""),
+    ],
+)
+def test_a_start_from_a_model_names_each_setting_that_differs(tmp_path, theirs, ours, needed, free):
+    source, network = tiny_network(seed=1, **theirs), tiny_network(**ours)
+    export_model(tmp_path, source.config, source.task, source.state_dict(), {})
+    if needed:
+        with pytest.raises(UserError, match=f"{re.escape(needed)}.*{re.escape(free)}$"):
+            start_from(network, str(tmp_path))
+    else:
+        with warnings_logged() as warnings:
+            start_from(network, str(tmp_path))
+        assert torch.equal(network.ends.head, source.ends.head)
+        assert [line.endswith(free) for line in warnings] == [True] * bool(free)

@@ -9,18 +9,28 @@ from cmm_dist.log import log
 def download(repository: str, name: str) -> Path:
     """The file's place in Hugging Face's cache; a file that is already there needs no network."""
     from huggingface_hub import hf_hub_download
-    from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
     log.info(f"taking {name} of {repository} from Hugging Face")
     try:
         return Path(hf_hub_download(repository, name, repo_type="dataset"))
-    except LocalEntryNotFoundError:
-        cause = "this machine is offline or cannot reach it"
-    except HfHubHTTPError as error:
-        cause = f"it answered with status {error.response.status_code}"
-    except Exception as error:  # The HTTP client, and so its errors, differ between releases.
-        cause = f"{type(error).__name__}: {error}".splitlines()[0]
-    raise UserError(
-        f"cannot fetch {name} of {repository} from Hugging Face: {cause}. Give puzzles that you "
-        "have with --train PATH (and --test PATH), or make some with --generate"
-    )
+    except Exception as error:
+        raise UserError(
+            f"cannot fetch {name} of {repository} from Hugging Face: {why_not_fetched(error)}. "
+            "Give puzzles that you have with --train PATH (and --test PATH), or make some with "
+            "--generate"
+        ) from None
+
+
+def why_not_fetched(error: Exception) -> str:
+    """The HTTP client, and so the errors that can come, differ between releases."""
+    from huggingface_hub import errors
+
+    if isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled):
+        return "this machine is offline or cannot reach it"
+    if isinstance(error, errors.RepositoryNotFoundError):
+        return "it does not exist, or it is private or gated and needs your HF_TOKEN"
+    if isinstance(error, errors.RevisionNotFoundError):
+        return "it has no such revision"
+    if isinstance(error, errors.HfHubHTTPError):
+        return f"it answered with status {error.response.status_code}"
+    return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -1,0 +1,51 @@
+"""`run.init_from`: a model's weights, with every setting named in which the run differs from it."""
+
+from cmm_dist.errors import UserError
+from cmm_dist.log import log
+from cmm_dist.model.network import Network
+from cmm_dist.settings.loader import flatten
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.storage.model_folder import load_network
+
+# How often the network is applied, and how it is trained, may differ; what it is may not.
+_FREE = ("h_cycles", "l_cycles", "euler_step", "gradient", "noise")
+
+
+def start_from(network: Network, model: str) -> None:
+    source = load_network(model)
+    if source.task != network.task:
+        raise UserError(f"run.init_from={model} solves {source.task}, not {network.task}")
+    needed, free = list[str](), list[str]()
+    for key, value in _differences(source.config, network.config).items():
+        setting = f"model.{key}={'null' if value is None else value}"
+        (free if key.partition(".")[0] in _FREE else needed).append(setting)
+    if needed:
+        also = f", and to run it as it was trained, {' '.join(free)}" if free else ""
+        raise UserError(f"run.init_from={model} is another network; add {' '.join(needed)}{also}")
+    if free:
+        log.warning(
+            f"run.init_from={model} was trained with other settings than this run's, and may "
+            f"answer worse at first; to keep them, add {' '.join(free)}"
+        )
+    network.load_state_dict(source.state_dict())
+
+
+def _differences(theirs: ModelConfig, ours: ModelConfig) -> dict[str, object]:
+    """Their values, where they differ from ours by more than the spelling of a default."""
+    wanted, given = (flatten(config.model_dump(mode="json")) for config in (theirs, ours))
+    found = {key: wanted.get(key) for key in wanted | given if wanted.get(key) != given.get(key)}
+    # The defaults of these three follow from other settings, which are about to be theirs.
+    keys = ("heads", "positions", "prefix_width")
+    mended = theirs.model_copy(update={key: getattr(ours, key) for key in keys})
+    if theirs.mixer != "attention" or mended.head_count == theirs.head_count:
+        found.pop("heads", None)
+    if _positions(mended) == _positions(theirs):
+        found.pop("positions", None)
+    if (mended.prefix_width or theirs.hidden_size) == (theirs.prefix_width or theirs.hidden_size):
+        found.pop("prefix_width", None)
+    return found
+
+
+def _positions(config: ModelConfig) -> str:
+    default = "rope" if config.rotary else "none"
+    return default if config.positions == "auto" else config.positions
