@@ -61,12 +61,13 @@ class OptimizerState:
         self, network: nn.Module, optimizer: torch.optim.Optimizer, stage: int, world: World
     ) -> None:
         self._parameters = dict(network.named_parameters())
-        self._states, self._stage, self._world = optimizer.state, stage, world
+        self._states: dict[Tensor, dict[str, Any]] = optimizer.state
+        self._stage, self._world = stage, world
 
     def _entries(self) -> Iterator[tuple[str, Tensor, dict[str, Any], str]]:
         """The stored name, the parameter, the state that stands for its own, and the key there."""
         for name, parameter in self._parameters.items():
-            state = (
+            state: dict[str, Any] = (
                 next(iter(self._states.values()), {}) if self._stage else self._states[parameter]
             )
             for key, value in state.items():
@@ -80,7 +81,7 @@ class OptimizerState:
                 return ds_utils.safe_get_full_optimizer_state(parameter, key)
             return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
 
-        return Gathered({name: partial(whole, *entry) for name, *entry in self._entries()})
+        return Gathered({entry[0]: partial(whole, *entry[1:]) for entry in self._entries()})
 
     def write(self, stored: Mapping[str, Tensor], steps: int) -> None:
         """Into a state that exists, which it does only after a step."""
