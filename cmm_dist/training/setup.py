@@ -12,7 +12,6 @@ import torch
 from cmm_dist import __version__
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.engine.world import World
-from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
@@ -22,7 +21,7 @@ from cmm_dist.settings.schema import Config
 from cmm_dist.settings.shapes import calls_per_segment
 from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.checkpoint import read_checkpoint
-from cmm_dist.storage.model_folder import load_network
+from cmm_dist.training.init_from import start_from
 from cmm_dist.training.trainer import Trainer
 
 # In numbers put out by blocks on a rank. Below the first a compiled call is mostly overhead;
@@ -39,32 +38,9 @@ def _compilation_pays(network: Network, schedule: Schedule, ranks: int) -> bool:
     return numbers >= _COMPILE_FROM_A_SEGMENT and numbers * segments >= _COMPILE_FROM_A_RUN
 
 
-def _start_from(network: Network, model: str) -> None:
-    source = load_network(model)
-    if source.task != network.task:
-        raise UserError(f"run.init_from={model} solves {source.task}, not {network.task}")
-    ours, theirs = network.config, source.config
-    # How often the network is applied, and how it is trained, may differ; what it is may not.
-    free = {"h_cycles", "l_cycles", "gradient", "noise", "heads", "positions", "prefix_width"}
-    needed = [
-        f"model.{key}={value}"
-        for key, value in theirs.model_dump(exclude=free).items()
-        if value != getattr(ours, key)
-    ]
-    if theirs.mixer == "attention" and theirs.head_count != ours.head_count:
-        needed.append(f"model.heads={theirs.head_count}")
-    if (theirs.rotary, theirs.positions == "learned") != (ours.rotary, ours.positions == "learned"):
-        needed.append(f"model.positions={theirs.positions}")
-    if (theirs.prefix_width or theirs.hidden_size) != (ours.prefix_width or theirs.hidden_size):
-        needed.append(f"model.prefix_width={theirs.prefix_width or theirs.hidden_size}")
-    if needed:
-        raise UserError(f"run.init_from={model} is another network; add {' '.join(needed)}")
-    network.load_state_dict(source.state_dict())
-
-
 def _first_weights(network: Network, config: Config) -> dict[str, torch.Tensor]:
     if config.run.init_from:
-        _start_from(network, config.run.init_from)
+        start_from(network, config.run.init_from)
     return network.state_dict()
 
 
