@@ -1,18 +1,20 @@
 """Train and use the Contraction Mapping Model."""
 
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cmm_dist.moved import OldPaths
 
 if TYPE_CHECKING:
     from cmm_dist.inference.api import Model
     from cmm_dist.plugins import Kind, Part
+    from cmm_dist.training.api import Run
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "load", "register"]
+__all__ = ["__version__", "evaluate", "load", "register", "train"]
 
 sys.meta_path.insert(0, OldPaths())
 
@@ -32,3 +34,21 @@ def load(model: str | Path, *, device: str | None = None, precision: str = "auto
     from cmm_dist.inference.api import Model  # torch takes seconds to import
 
     return Model(model, device=device, precision=precision)
+
+
+def train(config: str | Path, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> "Run":
+    """`cmm train`: start or resume the run of a preset or YAML file, with `settings` on top.
+
+    The ranks are processes of their own. Ctrl-C saves the run, and then raises KeyboardInterrupt.
+    """
+    from cmm_dist.training import api
+
+    return api.train(config, settings or {}, ranks)
+
+
+def evaluate(model: str | Path, data: str | Path, ranks: int = 1, **options: Any) -> dict[str, Any]:
+    """What `cmm eval --json` prints. `options` are its flags: `limit=100, early_stop=True`."""
+    from cmm_dist.cluster import evaluation
+    from cmm_dist.inference.options import options_from
+
+    return evaluation.evaluate(os.fspath(model), os.fspath(data), options_from(options), ranks)

@@ -1,5 +1,6 @@
 #!/bin/bash
 # sbatch [Slurm's flags] slurm/cmm.sbatch [--config FILE] [key=value ...]
+# sbatch [Slurm's flags] slurm/cmm.sbatch eval MODEL DATA [flags of cmm eval]
 # sbatch [Slurm's flags] slurm/cmm.sbatch check [--dir FOLDER]
 #
 # No resources are named here, since a cluster refuses those that it lacks. Give them as flags:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from cmm_dist import __version__
 from cmm_dist.errors import CmmError
 from cmm_dist.log import log_to_stderr
+from cmm_dist.model.threads import let_idle_threads_sleep
 
 COMMANDS = {
     "shards": "shards",
@@ -94,6 +95,7 @@ def load_plugins(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse_arguments(argv)
+    let_idle_threads_sleep()
     log_to_stderr()
 
     def command() -> int | None:

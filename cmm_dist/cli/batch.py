@@ -1,5 +1,6 @@
 """The batch step of a job: check the arguments, start a task on each node, then requeue or end."""
 
+import argparse
 import os
 import shlex
 import signal
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cmm_dist.cli import exit_status_of, load_plugins, parse_arguments
 from cmm_dist.cluster.slurm import controller
@@ -15,6 +17,9 @@ from cmm_dist.engine.launcher import free_port
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log, log_to_stderr
 from cmm_dist.training.interrupts import STOP_FILE
+
+if TYPE_CHECKING:
+    from cmm_dist.cluster.slurm.attempt import Attempt
 
 _DEFAULT_CONFIG = "configs/sudoku_512.yaml"
 _ARGS_FILE = "CMM_ARGS_FILE"
@@ -28,7 +33,7 @@ def command_from(words: list[str]) -> list[str]:
     """The `cmm` command for the script's arguments, which follow those of $CMM_ARGS_FILE."""
     if name := os.environ.get(_ARGS_FILE):
         words = _line_of(Path(name), int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))) + words
-    if words[:1] == ["check"]:
+    if words[:1] in (["check"], ["eval"]):
         return words
     named = any(word.partition("=")[0] == "--config" for word in words)
     return ["train", *([] if named else ["--config", _DEFAULT_CONFIG]), *words]
@@ -66,18 +71,43 @@ def _run_on_every_node(command: list[str], extra: dict[str, str]) -> int:
     return 128 - status if status < 0 else status
 
 
-def _train(command: list[str], config_name: str, overrides: list[str], relay: StopRelay) -> int:
+def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
+    """None if the job has been requeued for a GPU."""
     # Imported only now, when a signal can no longer be missed.
-    from cmm_dist.cluster.slurm.attempt import Attempt, Next
+    from cmm_dist.cluster.slurm.attempt import Attempt
     from cmm_dist.data.shards.manifest import read_manifest
+    from cmm_dist.data.shards.remote import is_url
     from cmm_dist.settings.loader import load_config
     from cmm_dist.storage.run_folder import RunFolder
 
-    config = load_config(config_name, overrides)
-    read_manifest(Path(config.data.path).expanduser())
+    config = load_config(args.config, args.overrides)
+    if not is_url(config.data.path):  # the ranks fetch that, and are restarted if a server is down
+        read_manifest(Path(config.data.path).expanduser())
     if controller.requeued_for_a_gpu():
-        return 0
-    attempt = Attempt(RunFolder(config.run.dir), controller.job_name(), controller.restarts())
+        return None
+    run, began_on = RunFolder(config.run.dir), controller.first_batch_node()
+    if began_on != os.environ["SLURMD_NODENAME"] and not run.path.is_dir():
+        raise UserError(
+            f"this job began on {began_on}, and its first node now, {os.environ['SLURMD_NODENAME']}"
+            f", has no {run.path}. Copy that folder, or submit again with {began_on} first "
+            "(sbatch --nodelist)"
+        )
+    return Attempt(run, controller.job_name(), controller.restarts())
+
+
+def _prepare_to_evaluate(args: argparse.Namespace) -> "Attempt | None":
+    from cmm_dist.cluster.slurm.attempt import EvaluationAttempt
+    from cmm_dist.storage.card import locate_model
+
+    locate_model(args.model)
+    if controller.requeued_for_a_gpu():
+        return None
+    return EvaluationAttempt(controller.job_name(), controller.restarts())
+
+
+def _run_and_go_on(command: list[str], attempt: "Attempt", relay: StopRelay) -> int:
+    from cmm_dist.cluster.slurm.attempt import Next
+
     relay.relay_to(attempt.stop_file)
     status = _run_on_every_node(command, {STOP_FILE: str(attempt.stop_file)})
     outcome = attempt.what_next(status, controller.job_state())
@@ -114,9 +144,10 @@ def main(words: list[str]) -> int:
         raise UserError(f"{controller.CPU_RANKS} must be 1 or more, not {cpu_ranks}")
     if args.ranks is not None:
         raise UserError("under Slurm there is a rank for each GPU: use -N and --gres, not --ranks")
-    if args.command == "train":
-        return _train(command, args.config, args.overrides, relay)
-    return 0 if controller.requeued_for_a_gpu() else _run_on_every_node(command, {})
+    if args.command == "check":
+        return 0 if controller.requeued_for_a_gpu() else min(1, _run_on_every_node(command, {}))
+    attempt = (_prepare_to_train if args.command == "train" else _prepare_to_evaluate)(args)
+    return _run_and_go_on(command, attempt, relay) if attempt else 0
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as optim.lr=1e-4")
 
 
-def add_ranks(parser: argparse.ArgumentParser) -> None:
+def add_ranks(parser: argparse.ArgumentParser, default: str = "one a GPU, or 1") -> None:
     parser.add_argument(
         "--ranks",
         type=int,
         metavar="N",
-        help="processes on this machine (default: one a GPU, or 1)",
+        help=f"processes on this machine (default: {default})",
     )

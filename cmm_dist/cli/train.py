@@ -17,14 +17,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cmm_dist.engine.launcher import is_rank, ranks_to_start, spawn
-    from cmm_dist.training.entry import as_rank, preflight, run_rank
+    from cmm_dist.settings.loader import load_config
+    from cmm_dist.training.entry import as_rank, preflight, train_as_rank
     from cmm_dist.training.resume import settings_to_run
 
     def start() -> int:
-        config, ranks = settings_to_run(args.config, args.overrides), ranks_to_start(args.ranks)
+        ranks = ranks_to_start(args.ranks)
         if is_rank() or ranks == 1:
-            return run_rank(config, ranks)
-        preflight(config, ranks)
+            return train_as_rank(args.config, args.overrides, ranks)
+        asked = load_config(args.config, args.overrides)
+        preflight(settings_to_run(args.config, args.overrides, asked), ranks)
         return spawn(["-m", "cmm_dist", "train", "--config", args.config, *args.overrides], ranks)
 
     return as_rank(start)

@@ -6,14 +6,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import psutil
 
 from cmm_dist.errors import CmmError, UserError
 
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _OURS = "CMM_LAUNCHER"
 
 
@@ -27,6 +29,11 @@ def supervised() -> bool:
     """Whether our parent is a launcher: Accelerate's, torchrun, or `spawn`."""
     marks = (_OURS, "TORCHELASTIC_RUN_ID", "ACCELERATE_MIXED_PRECISION")
     return any(mark in os.environ for mark in marks)
+
+
+def will_restart() -> bool:
+    """Whether the launcher was given --max_restarts."""
+    return int(os.environ.get("TORCHELASTIC_MAX_RESTARTS", 0)) > 0
 
 
 def is_rank() -> bool:
@@ -73,7 +80,12 @@ def rank_environment(rank: int, size: int, port: int) -> dict[str, str]:
     }
 
 
-def spawn(arguments: Sequence[str], size: int) -> int:
+def spawn(
+    arguments: Sequence[str],
+    size: int,
+    environment: Mapping[str, str] | None = None,
+    stderr: int | None = None,
+) -> int:
     """Run `python *arguments` as `size` ranks. When one fails, the others are ended.
 
     Unlike torchrun, this keeps the failed rank's exit status and adds no traceback of its own.
@@ -87,12 +99,13 @@ def spawn(arguments: Sequence[str], size: int) -> int:
         for rank in ranks:
             rank.terminate()  # a rank takes this as "save and stop"
 
-    stops = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+    stops = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, pass_on) for number in stops}
     try:
         for rank in range(size):
-            environment = os.environ | rank_environment(rank, size, port) | {_OURS: "1"}
-            ranks.append(subprocess.Popen([sys.executable, *arguments], env=environment))
+            env = {**os.environ, **(environment or {}), **rank_environment(rank, size, port)}
+            command = [sys.executable, *arguments]
+            ranks.append(subprocess.Popen(command, env=env | {_OURS: "1"}, stderr=stderr))
         while not any(statuses := [rank.poll() for rank in ranks]) and None in statuses:
             time.sleep(0.05)
     finally:

@@ -8,17 +8,22 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
 
+import cloudpickle
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from cmm_dist.engine.agreement import Claims, software
 from cmm_dist.engine.launcher import free_port, rank_environment
-from cmm_dist.errors import CmmError, UserError
+from cmm_dist.engine.meeting import meet
+from cmm_dist.engine.network import choose_interface, on_several_hosts
+from cmm_dist.errors import CmmError, TransientError, UserError
 from cmm_dist.log import log
 from cmm_dist.model.hardware import require_kernels, tune_cpu
 from cmm_dist.settings.schema import EngineConfig
 
 T = TypeVar("T")
+_LEAST_PATIENCE_S, _MOST_PATIENCE_S = 60, 1800
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,13 @@ class World:
         dist.all_gather(list(parts.view(torch.uint8)), padded.view(torch.uint8))
         return torch.cat([part[: len(share)] for part, share in zip(parts, shares, strict=True)])
 
+    def collect(self, own: T) -> list[T]:
+        """One object from each rank."""
+        everyone = [own] * self.size
+        if self.size > 1:
+            dist.all_gather_object(everyone, own)
+        return everyone
+
     def on_main(self, action: Callable[[], T]) -> T:
         """Rank 0 acts; every rank gets the result, or raises the error."""
         outcome: list[Any] = [None, None]
@@ -57,7 +69,10 @@ class World:
             except CmmError as error:
                 outcome[1] = error
         if self.size > 1:
-            dist.broadcast_object_list(outcome, src=0, device=self.device)
+            # A class that was defined in a notebook can only travel by value.
+            packed = [cloudpickle.dumps(outcome)]
+            dist.broadcast_object_list(packed, src=0, device=self.device)
+            outcome = outcome if self.is_main else cloudpickle.loads(packed[0])
         if outcome[1] is not None:
             raise outcome[1]
         return outcome[0]
@@ -91,34 +106,59 @@ def _warn_of_ignored_flags(config: EngineConfig) -> None:
             )
 
 
-def join_world(config: EngineConfig) -> World:
-    """Works under any launcher, and with none."""
+def _start_collectives(device: torch.device, claims: Claims, timeout_seconds: float) -> None:
+    rank, size = int(os.environ["RANK"]), int(os.environ.get("WORLD_SIZE", 1))
+    claims = {**claims, "the device": device.type} | (software() if on_several_hosts() else {})
+    # After a fault, the last rank to notice it comes a whole timeout later than the first.
+    patience = min(max(_LEAST_PATIENCE_S, 2 * timeout_seconds), _MOST_PATIENCE_S)
+    store, addresses = meet(rank, size, claims, patience)
+    backend = "gloo" if device.type == "cpu" else "nccl"
+    interface = choose_interface(backend, addresses[rank], addresses)
+    try:
+        dist.init_process_group(
+            backend,
+            store=store,
+            rank=rank,
+            world_size=size,
+            # The watchdog ends a stalled rank first; this bounds a wait before the first step.
+            timeout=timedelta(seconds=max(600, 2 * timeout_seconds)),
+            device_id=device if backend == "nccl" and size > 1 else None,  # as DeepSpeed 0.20 does
+        )
+    except RuntimeError as error:
+        if not on_several_hosts():
+            raise
+        raise TransientError(
+            f"cannot connect to the ranks at {', '.join(dict.fromkeys(addresses))} with "
+            f"{interface}. Every node must reach every other, on any port: open the firewall, or "
+            f"name another interface in that variable. {backend} says: {error}"
+        ) from None
+
+
+def join_world(config: EngineConfig, claims: Claims | None = None) -> World:
+    """Works under any launcher, and with none. Ranks whose `claims` differ are refused."""
     if "RANK" not in os.environ:
         os.environ.update(rank_environment(0, 1, free_port()))
     os.environ.setdefault("LOCAL_RANK", "0")
     local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    if local_ranks == int(os.environ.get("WORLD_SIZE", 1)):
-        # gloo otherwise resolves the host name, which fails on many laptops.
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     _warn_of_ignored_flags(config)
     cpu = _wants_cpu()
     os.environ["DS_ACCELERATOR"] = "cpu" if cpu else "cuda"
     os.environ["ACCELERATE_USE_DEEPSPEED"] = "true"
+    device = torch.device("cpu" if cpu else f"cuda:{os.environ['LOCAL_RANK']}")
     if cpu:
         tune_cpu(config.threads, local_ranks)
         os.environ["OMP_NUM_THREADS"] = str(torch.get_num_threads())  # or Accelerate resets it
     else:
         # Before NCCL starts, or every rank makes a context on GPU 0.
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-        require_kernels(torch.device("cuda", torch.cuda.current_device()))
+        torch.cuda.set_device(device)
+        require_kernels(device)
+    _start_collectives(device, claims or {}, config.timeout_seconds)
 
     from accelerate import PartialState
 
-    # The watchdog ends a stalled rank first; this bounds the wait for ranks that never come.
-    timeout = timedelta(seconds=max(600, 2 * config.timeout_seconds))
     # On the CPU this must exist before any Accelerator, which would otherwise find no backend.
     with redirect_stdout(sys.stderr):  # on a GPU it imports DeepSpeed, whose log binds the stream
-        state = PartialState(cpu=cpu, backend="gloo" if cpu else "nccl", timeout=timeout)
+        state = PartialState(cpu=cpu, backend="gloo" if cpu else "nccl")
     return World(state.process_index, state.num_processes, state.device)
 
 

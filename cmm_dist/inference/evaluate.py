@@ -45,33 +45,62 @@ def _summary(tally: Tally, task: Task) -> dict[str, Any]:
 
 
 @dataclass
-class _Figure:
-    """One way to choose each puzzle's answer, and its score so far."""
+class Counts:
+    """What some puzzles add to an evaluation. Whole numbers, so their order does not matter."""
 
+    tallies: dict[tuple[str, int], Tally] = field(default_factory=lambda: defaultdict(Tally))
+    """By figure and band of rating."""
+    segments: Counter[str] = field(default_factory=Counter)  # by figure, and all that is `computed`
+    found: Counter[tuple[int, int]] = field(default_factory=Counter)
+    """The checker's picks, by run and segment."""
+
+    def add(self, other: "Counts") -> None:
+        for key, tally in other.tallies.items():
+            self.tallies[key] += tally
+        self.segments.update(other.segments)
+        self.found.update(other.found)
+
+    def to_lists(self) -> list[Any]:
+        tallies = [[*key, tally.counts()] for key, tally in self.tallies.items()]
+        return [tallies, list(self.segments.items()), [[*k, n] for k, n in self.found.items()]]
+
+    @classmethod
+    def from_lists(cls, lists: list[Any]) -> "Counts":
+        tallies, segments, found = lists
+        return cls(
+            defaultdict(Tally, {(name, band): Tally.from_counts(n) for name, band, n in tallies}),
+            Counter(dict(segments)),
+            Counter({(run, segment): n for run, segment, n in found}),
+        )
+
+
+@dataclass(frozen=True)
+class _Figure:
+    """One way to choose each puzzle's answer."""
+
+    name: str
     protocol: str
     choose: Callable[[Attempt], tuple[np.ndarray, int]]  # the answer, and the segments it took
-    segments: int = 0
-    bands: dict[int, Tally] = field(default_factory=lambda: defaultdict(Tally))
 
-    def add(self, puzzles: Puzzles, attempts: list[Attempt]) -> None:
+    def score(self, puzzles: Puzzles, attempts: list[Attempt], counts: Counts) -> None:
         chosen, costs = zip(*map(self.choose, attempts), strict=True)
         answers = np.stack(chosen)
-        self.segments += sum(costs)
+        counts.segments[self.name] += sum(costs)
         ratings = np.full(len(puzzles), np.nan) if puzzles.ratings is None else puzzles.ratings
         bands = np.where(np.isnan(ratings), -1, np.digitize(ratings, _RATING_EDGES))
         for band in np.unique(bands).tolist():
-            self.bands[band] += Tally.of(puzzles[bands == band], answers[bands == band])
+            rows = bands == band
+            counts.tallies[self.name, band] += Tally.of(puzzles[rows], answers[rows])
 
-    def report(self, task: Task) -> dict[str, Any]:
-        total = sum(self.bands.values(), Tally())
-        rated = sorted(self.bands) if set(self.bands) != {-1} else []
+    def report(self, counts: Counts, task: Task) -> dict[str, Any]:
+        bands = {band: tally for (name, band), tally in counts.tallies.items() if name == self.name}
+        total = sum(bands.values(), Tally())
+        rated = sorted(bands) if set(bands) != {-1} else []
         return {
             "protocol": self.protocol,
             **_summary(total, task),
-            "mean_segments": self.segments / max(total.puzzles, 1),
-            "by_rating": [
-                {"rating": _band_name(b), **_summary(self.bands[b], task)} for b in rated
-            ],
+            "mean_segments": counts.segments[self.name] / max(total.puzzles, 1),
+            "by_rating": [{"rating": _band_name(b), **_summary(bands[b], task)} for b in rated],
         }
 
 
@@ -93,10 +122,11 @@ def expected_segments(protocol: Protocol, early_stop: bool) -> float:
     return max(certain, protocol.segments * protocol.restarts / 4)
 
 
-def _figures(protocol: Protocol, fixed: dict[str, int]) -> dict[str, _Figure]:
-    def after(count: int) -> _Figure:
+def _figures(protocol: Protocol, fixed: dict[str, int]) -> list[_Figure]:
+    def after(name: str, count: int) -> _Figure:
         noise = f"noise {protocol.noise:g}" if protocol.is_noisy(0) else "no noise"
         return _Figure(
+            name,
             f"one run of {count} fixed segments, {noise}",
             lambda attempt: (attempt.fixed[count], count),
         )
@@ -107,10 +137,11 @@ def _figures(protocol: Protocol, fixed: dict[str, int]) -> dict[str, _Figure]:
             return attempt.pick_or_surest(None).answer, protocol.restarts * protocol.segments
         return pick.answer, pick.run * protocol.segments + pick.segments
 
-    return {name: after(count) for name, count in fixed.items()} | {
-        "halting": _Figure(f"the halting head picks: {protocol}", lambda a: picked(a, a.halted)),
-        "checker": _Figure(f"the checker picks: {protocol}", lambda a: picked(a, a.accepted)),
-    }
+    return [
+        *(after(name, count) for name, count in fixed.items()),
+        _Figure("halting", f"the halting head picks: {protocol}", lambda a: picked(a, a.halted)),
+        _Figure("checker", f"the checker picks: {protocol}", lambda a: picked(a, a.accepted)),
+    ]
 
 
 def _accepted_within(
@@ -130,22 +161,22 @@ def _accepted_within(
     }
 
 
-def evaluate(
+def in_lockstep(protocol: Protocol, early_stop: bool) -> bool:
+    """Whether every puzzle takes the same number of segments."""
+    return protocol.restarts == 1 and not early_stop
+
+
+def score_puzzles(
     recursion: Recursion,
     blocks: Iterable[Puzzles],
-    protocol: Protocol | None = None,
-    *,
-    early_stop: bool = False,
-    batch_size: int | None = None,
-    on_progress: Callable[[int], None] = lambda puzzles: None,
-) -> dict[str, Any]:
-    """Every figure that the protocol yields, under `scores`, and the `headline` one at the top.
-
-    Blocks are read as slots fall free and dropped once scored, so memory does not grow.
-    """
-    protocol = protocol or Protocol()
+    protocol: Protocol,
+    early_stop: bool,
+    batch_size: int | None,
+    on_progress: Callable[[int], None],
+) -> Counts:
+    """Blocks are read as slots fall free and dropped once scored, so memory does not grow."""
     fixed = _fixed_counts(protocol, early_stop)
-    figures = _figures(protocol, fixed)
+    figures, counts = _figures(protocol, fixed), Counts()
     unscored: deque[Puzzles] = deque()
 
     def questions() -> Iterator[np.ndarray]:
@@ -155,25 +186,45 @@ def evaluate(
 
     goal = Goal(halting_pick=True, fixed=tuple(fixed.values()))
     attempts: list[Attempt] = []
-    found: Counter[tuple[int, int]] = Counter()
-    done = computed = 0
     for done, attempt in enumerate(search(recursion, questions(), protocol, goal, batch_size), 1):
         attempts.append(attempt)
-        computed += attempt.segments
+        counts.segments["computed"] += attempt.segments
         if pick := attempt.accepted:
-            found[pick.run, pick.segments] += 1
+            counts.found[pick.run, pick.segments] += 1
         on_progress(done)
         if len(attempts) == len(unscored[0]):
             block = unscored.popleft()
-            for figure in figures.values():
-                figure.add(block, attempts)
+            for figure in figures:
+                figure.score(block, attempts, counts)
             attempts.clear()
-    scores = {name: figure.report(recursion.network.task) for name, figure in figures.items()}
+    return counts
+
+
+def summarise(counts: Counts, task: Task, protocol: Protocol, early_stop: bool) -> dict[str, Any]:
+    """Every figure that the protocol yields, under `scores`, and the `headline` one at the top."""
+    fixed = _fixed_counts(protocol, early_stop)
+    scores = {figure.name: figure.report(counts, task) for figure in _figures(protocol, fixed)}
     headline = list(fixed)[-1] if fixed and protocol.restarts == 1 else "checker"
+    puzzles = scores[headline]["puzzles"]
     return {
         "headline": headline,
         **scores[headline],
-        "computed_segments": computed / max(done, 1),
-        "accepted_within": _accepted_within(found, done, protocol),
+        "computed_segments": counts.segments["computed"] / max(puzzles, 1),
+        "accepted_within": _accepted_within(counts.found, puzzles, protocol),
         "scores": scores,
     }
+
+
+def evaluate(
+    recursion: Recursion,
+    blocks: Iterable[Puzzles],
+    protocol: Protocol | None = None,
+    *,
+    early_stop: bool = False,
+    batch_size: int | None = None,
+    on_progress: Callable[[int], None] = lambda puzzles: None,
+) -> dict[str, Any]:
+    """`score_puzzles`, and then `summarise`."""
+    protocol = protocol or Protocol()
+    counts = score_puzzles(recursion, blocks, protocol, early_stop, batch_size, on_progress)
+    return summarise(counts, recursion.network.task, protocol, early_stop)

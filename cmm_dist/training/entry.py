@@ -3,30 +3,40 @@
 import gc
 import logging
 import os
-import re
+import signal
 import sys
+import threading
 import time
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from cmm_dist.data.shards.manifest import Manifest, read_manifest
-from cmm_dist.engine.launcher import supervised
+from cmm_dist.data.shards.remote import fetch_shards, shard_folder
+from cmm_dist.engine.agreement import plugin_code
+from cmm_dist.engine.failure import Failure, diagnose
+from cmm_dist.engine.launcher import supervised, will_restart
+from cmm_dist.engine.network import on_several_hosts
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log_to_stderr
+from cmm_dist.settings.loader import config_from, load_config, settings_of
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import lay_out
 from cmm_dist.training.interrupts import Interrupts
+from cmm_dist.training.resume import settings_to_run
 
-_LOST_PEER = re.compile(r"gloo|NCCL|Connection (closed|reset)|Broken pipe")
-_RANK_0_SPEAKS_FIRST_S = 5
+T = TypeVar("T")
+_RANK_0_SPEAKS_FIRST_S, _SETTLING_S = 5, 15
+# Settings that may differ from node to node, or that only the first one reads.
+_OF_THE_NODE = ("data.", "plugins", "engine.threads", "run.dir", "run.init_from", "wandb.")
 
 
 def preflight(config: Config, ranks: int) -> Manifest:
     """The refusals that need no torch, so that they come at once."""
     lay_out(config, ranks)
-    manifest = read_manifest(Path(config.data.path).expanduser())
+    manifest = read_manifest(shard_folder(config.data.path))
     if not manifest.count("train"):
         raise UserError(f"{config.data.path} holds no training puzzles; build it with --train")
     return manifest
@@ -40,8 +50,23 @@ def keep_compiled_code() -> None:
         os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(cache / "inductor"))
 
 
-def run_rank(config: Config, ranks: int) -> int:
+def _common_settings(config: Config) -> dict[str, object]:
+    return {key: v for key, v in settings_of(config).items() if not key.startswith(_OF_THE_NODE)}
+
+
+def train_as_rank(source: str, overrides: Sequence[str], ranks: int) -> int:
+    asked = load_config(source, overrides)
+    return run_rank(settings_to_run(source, overrides, asked), ranks, asked)
+
+
+def run_rank(config: Config, ranks: int, asked: Config | None = None) -> int:
+    """The ranks must agree on what was `asked`. Then rank 0's `config` holds, since it alone may
+    have seen in run.dir that the run began with other settings."""
     manifest = preflight(config, ranks)
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        fetch_shards(config.data.path)
+    claims = _common_settings(asked or config) | plugin_code(config.plugins)
+    claims["the checksum of data.path"] = manifest.checksum[:12]
     keep_compiled_code()
     with Interrupts(config.engine.timeout_seconds, supervised()) as interrupts:
         gc.disable()  # the imports make a million objects, and each collection walks them all
@@ -50,7 +75,8 @@ def run_rank(config: Config, ranks: int) -> int:
 
         from cmm_dist.engine.world import join_world, leave_world
 
-        world = join_world(config.engine)
+        world = join_world(config.engine, claims)
+        config = config_from(settings_of(config) | world.on_main(partial(_common_settings, config)))
 
         from cmm_dist.training.loop import train
 
@@ -69,26 +95,58 @@ def run_rank(config: Config, ranks: int) -> int:
     return 0 if finished or supervised() or not interrupts.signal else 128 + interrupts.signal
 
 
-def as_rank(action: Callable[[], int]) -> int:
-    """Run `action` as one of possibly many ranks, of which only the first reports progress."""
-    rank, alone = int(os.environ.get("RANK", 0)), os.environ.get("WORLD_SIZE", "1") == "1"
+def _within(seconds: float, action: Callable[[], T]) -> T | None:
+    """The network may be what failed, and a call that waits for it cannot be interrupted."""
+    results: list[T] = []
+
+    def attempt() -> None:
+        with suppress(CmmError, RuntimeError):
+            results.append(action())
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(seconds)
+    return results[0] if results else None
+
+
+def _settle_with_other_hosts(failure: Failure) -> Failure:
+    """An error that will recur must end every node, and the others see only a lost peer."""
+    from cmm_dist.engine import meeting
+
+    if not failure.recurs:
+        heard = _within(_SETTLING_S, meeting.hear)
+        failure = heard or failure
+    if failure.recurs:
+        _within(_SETTLING_S, partial(meeting.announce, failure))
+    return failure
+
+
+def as_rank(action: Callable[[], int], quiet: bool = False) -> int:
+    """Run `action` as one of possibly many ranks, of which only the first reports progress.
+
+    A `quiet` rank leaves it to whoever started it to tell of a failure.
+    """
+    rank, launcher = int(os.environ.get("RANK", 0)), os.getppid()
     if rank:
         log_to_stderr(logging.ERROR)
-    if alone:
+    if os.environ.get("WORLD_SIZE", "1") == "1" and not supervised():
         return action()
-    status, where = 1, f"rank {rank} on {os.uname().nodename}: " if rank else ""
     try:
         return action()
-    except CmmError as error:
-        status, message = error.exit_status, f"error: {where}{error}"
     except Exception as error:
-        message = where + traceback.format_exc()
-        if isinstance(error, RuntimeError) and _LOST_PEER.search(str(error)):
-            cause = str(error).splitlines()[0]
-            message = f"error: {where}lost contact with another rank ({cause})"
-            time.sleep(1)  # that rank's own status is the one for the launcher to report
+        named = on_several_hosts() or (rank and not quiet)
+        where = f"rank {rank} on {os.uname().nodename}: " if named else ""
+        failure = diagnose(error, where)
+    if on_several_hosts():
+        failure = _settle_with_other_hosts(failure)
+    if not failure.recurs:
+        time.sleep(1)  # if a peer has died, its own status is the one for the launcher to report
+    failure.leave()
     if rank:
         # Most errors strike every rank. The launcher ends us once rank 0 has said it and left.
         time.sleep(_RANK_0_SPEAKS_FIRST_S)
-    print(message, file=sys.stderr, flush=True)
-    os._exit(status)  # an orderly exit would wait for ranks that may never answer
+    if not quiet:
+        print(f"error: {failure.message}", file=sys.stderr, flush=True)
+    if failure.recurs and will_restart() and os.getppid() == launcher:
+        os.kill(launcher, signal.SIGTERM)  # it knows no exit status that forbids a restart
+    os._exit(failure.exit_status)  # an orderly exit would wait for ranks that may never answer

@@ -1,15 +1,16 @@
 """Evaluation during a run: the EMA weights, the paper's protocol, each puzzle on one rank."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from cmm_dist.data.shards.manifest import Manifest
+from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.inference.scores import Tally
 from cmm_dist.inference.unroll import follow, found_and_lost
+from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.training.trainer import Trainer
 
@@ -28,14 +29,15 @@ def evaluation_split(manifest: Manifest) -> str | None:
     return next((split for split in ("validation", "test") if manifest.count(split)), None)
 
 
-def evaluate(trainer: Trainer, split: str) -> Evaluation:
+def evaluate(trainer: Trainer, split: str, network: Network | None = None) -> Evaluation:
+    """Of `network`, or else of the run's EMA weights. A collective."""
     config, world = trainer.config, trainer.world
-    recursion = Recursion(trainer.ema.network, trainer.execution)
+    recursion = Recursion(network or trainer.ema.network, trainer.execution)
     # The size of a training pass: it is known to fit, and its compiled graph exists.
     batch_size = config.eval.batch_size or len(trainer.pieces[0])
     tally, keeping, seen = Tally(), np.zeros(2, np.int64), 0
     questions = answers = np.zeros((0, trainer.network.task.seq_len), np.uint8)
-    for block in read_split(Path(config.data.path).expanduser(), split, config.eval.limit):
+    for block in read_split(shard_folder(config.data.path), split, config.eval.limit):
         own = block[(world.rank - seen) % world.size :: world.size]
         seen += len(block)
         for start in range(0, len(own), batch_size):

@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 
+from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.stream import BatchStream
 from cmm_dist.model.carry import Offer, draw_min_segments
 from cmm_dist.settings.schema import Config
@@ -21,7 +21,7 @@ class Feed:
         self._config, self._pieces, self._device = config, pieces, device
         self._next_batch = segments // config.train.segments_per_batch
         self._stream = BatchStream(
-            Path(config.data.path).expanduser(),
+            shard_folder(config.data.path),
             config.train.batch_size,
             config.run.seed,
             start=self._next_batch,

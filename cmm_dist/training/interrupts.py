@@ -2,15 +2,21 @@
 
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
+from cmm_dist.engine.launcher import STOP_SIGNALS, will_restart
+from cmm_dist.training import guard
+
 STOP_FILE = "CMM_STOP_FILE"  # Slurm's signals reach the batch shell, which touches this file
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _TICK_S = 0.25
 _FILE_POLL_S = 1.0
+_GUARD_WAITS_LONGER_S = 10  # than the watchdog, whose message is the better one
 
 
 class Interrupts:
@@ -22,8 +28,8 @@ class Interrupts:
         self._requested = False
 
     def __enter__(self) -> "Interrupts":
-        self._previous = {number: signal.signal(number, self._on_signal) for number in _SIGNALS}
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)  # under Slurm our launcher blocks them
+        self._previous = {number: signal.signal(number, self._on_signal) for number in STOP_SIGNALS}
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)  # our Slurm launcher blocks them
         self._done = threading.Event()
         threading.Thread(target=self._watch, daemon=True).start()
         return self
@@ -49,9 +55,24 @@ class Interrupts:
         self.signal, self._requested = self.signal or number, True
 
     def _watch(self) -> None:
+        if not will_restart():
+            return self._tick(lambda: None)
+        limit = self._timeout + _GUARD_WAITS_LONGER_S
+        command = [sys.executable, "-I", guard.__file__, str(os.getpid()), str(limit)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as process:
+
+            def show_life() -> None:
+                with suppress(BrokenPipeError):
+                    assert process.stdin
+                    process.stdin.write(b".")
+
+            self._tick(show_life)
+
+    def _tick(self, show_life: Callable[[], None]) -> None:
         stop_file, next_poll = os.environ.get(STOP_FILE), 0.0
         # Ticks, not the clock: the hours that a job spends suspended are no hang.
         while not self._done.wait(_TICK_S):
+            show_life()
             if self._parent is not None and os.getppid() != self._parent:
                 self._requested = True
             if stop_file and time.monotonic() >= next_poll:

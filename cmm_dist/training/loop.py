@@ -1,18 +1,22 @@
 """A run from start to end: steps, with logging, evaluation and checkpoints in between."""
 
+import hashlib
 import json
+import os
 import time
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
-from cmm_dist.data.shards.manifest import Manifest, verify_shards
+from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.engine.world import World
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
+from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.run_folder import STATE, RunFolder
+from cmm_dist.training.best import score_best_again
 from cmm_dist.training.evaluation import evaluate, evaluation_split
 from cmm_dist.training.interrupts import Interrupts
 from cmm_dist.training.recorder import Recorder
@@ -53,7 +57,6 @@ def train(config: Config, manifest: Manifest, world: World, interrupts: Interrup
 
 
 def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack) -> Path | None:
-    verify_shards(Path(config.data.path).expanduser())
     try:
         stack.enter_context(run.locked())
     except OSError as error:
@@ -86,6 +89,8 @@ def _steps(
         return period > 0 and progress.step % period == 0
 
     interrupts.beat()
+    if split:
+        score_best_again(trainer, split)
     while True:
         with recorder.timing() if recorder else nullcontext():
             report = trainer.step(
@@ -102,8 +107,33 @@ def _steps(
         overdue = 0 < 60 * every.checkpoint_minutes <= progress.seconds - saved_at
         if finished or report.stop or overdue or due(every.checkpoint_every):
             status = "finished" if finished else "stopped" if report.stop else "running"
-            snapshot, saved_at = trainer.snapshot(), progress.seconds
-            trainer.world.on_main(partial(recorder.save, snapshot, status) if recorder else bool)
-            del snapshot
+            _save(trainer, recorder, status)
+            saved_at = progress.seconds
         if finished or report.stop:
             return finished
+
+
+def _save(trainer: Trainer, recorder: Recorder | None, status: str) -> None:
+    snapshot = trainer.snapshot()
+    _require_same_weights(trainer.world, snapshot, trainer.progress.step)
+
+    def write() -> None:
+        assert recorder, "rank 0 has it"
+        recorder.save(snapshot, status)
+
+    trainer.world.on_main(write)
+
+
+def _require_same_weights(world: World, snapshot: Snapshot, step: int) -> None:
+    if world.size == 1:
+        return
+    digest = hashlib.sha256()
+    for weight in snapshot.section("weights").values():
+        digest.update(weight.numpy().tobytes())
+    hosts, digests = zip(*world.collect((os.uname().nodename, digest.digest())), strict=True)
+    if apart := [f"rank {r} on {hosts[r]}" for r, own in enumerate(digests) if own != digests[0]]:
+        raise CmmError(
+            f"at step {step:,} the weights of {', '.join(apart)} differ from rank 0's, so the step "
+            "is not saved. Unlike processors may round an update differently: resume with "
+            "engine.zero_stage=1, which updates each weight once. Otherwise suspect the hardware"
+        )

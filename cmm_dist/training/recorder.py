@@ -11,8 +11,9 @@ from cmm_dist.errors import CmmError
 from cmm_dist.log import log
 from cmm_dist.settings.loader import settings_of
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
-from cmm_dist.storage.model_folder import export_model, read_notes
+from cmm_dist.storage.model_folder import export_model
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.training.best import keep_if_best
 from cmm_dist.training.evaluation import Evaluation
 from cmm_dist.training.progress_bar import ProgressBar
 from cmm_dist.training.tally import StepReport
@@ -72,7 +73,7 @@ class Recorder:
         with writing(self.run):
             self.run.append_metrics(row)
             if evaluation:
-                self._keep_if_best(evaluation)
+                keep_if_best(self.trainer, evaluation, self._notes())
         self._wandb.log(row, self.trainer.network.task, evaluation)
         self._bar.show(row, self._seconds_left(row))
         self._start_window()
@@ -118,24 +119,6 @@ class Recorder:
     def _notes(self) -> dict[str, Any]:
         return {"step": self.trainer.progress.step, "source": self._facts["data"]["source"]}
 
-    def _export(self, best: bool, notes: dict[str, Any]) -> None:
-        network = self.trainer.ema.network
-        folder = self.run.best if best else self.run.model
-        export_model(folder, network.config, network.task, network.state_dict(), notes)
-
-    def _keep_if_best(self, evaluation: Evaluation) -> None:
-        """By exact accuracy, then by cells. A score on another set of puzzles is no rival."""
-        metrics = evaluation.metrics
-        chosen_on = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
-        score = {"exact": metrics["exact"], "cell": metrics["cell"]}
-        if (self.run.best / "config.yaml").is_file():
-            held = read_notes(self.run.best)
-            if held.get("chosen_on") == chosen_on and (
-                [float(held[name]) for name in score] >= list(score.values())
-            ):
-                return
-        self._export(True, self._notes() | score | {"chosen_on": chosen_on})
-
     def save(self, snapshot: Snapshot, status: str) -> None:
         step = self.trainer.progress.step
         if not all(tensor.isfinite().all() for tensor in snapshot.section("weights").values()):
@@ -146,7 +129,8 @@ class Recorder:
         }
         with writing(self.run):
             # The model first: a kill in between then costs a replay, never a missing model.
-            self._export(False, self._notes())
+            ema = self.trainer.ema.network
+            export_model(self.run.model, ema.config, ema.task, ema.state_dict(), self._notes())
             keep = self.config.run.keep_checkpoints
             write_checkpoint(self.run, step, Snapshot(snapshot.tensors, state), keep)
         self._facts["step"] = step

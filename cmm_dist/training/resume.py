@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.settings.loader import config_from, load_as_released, load_config, settings_of
+from cmm_dist.settings.loader import config_from, load_as_released, settings_of
 from cmm_dist.settings.schema import Config
 from cmm_dist.storage.run_folder import (
     STATE,
@@ -77,9 +77,8 @@ def began_as_released(config: Config, released: Config) -> bool:
     return len(_differences(began, released)) < len(_differences(began, config))
 
 
-def settings_to_run(source: str, overrides: Sequence[str]) -> Config:
-    """What the command means today, or what it meant when it began the run in `run.dir`."""
-    config = load_config(source, overrides)
+def settings_to_run(source: str, overrides: Sequence[str], config: Config) -> Config:
+    """What the command means today, `config`, or what it meant when it began its run."""
     with suppress(UserError):  # the words may be no valid settings on the released preset
         if began_as_released(config, released := load_as_released(source, overrides)):
             log.warning(f"{config.run.dir} {BEGAN_AS_RELEASED} run.dir")

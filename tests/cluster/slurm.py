@@ -1,26 +1,27 @@
-"""A real Slurm with two nodes, in network and process namespaces of its own."""
+"""A real Slurm whose controller and nodes are separate hosts."""
 
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
 
+from benchmarks.network import PATH, make_hosts, why_no_hosts
+
 ROOT = Path(__file__).resolve().parents[2]
-PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter")
+PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged")
 # Every daemon and job dies with the first process, however the tests end.
-UNSHARE = ["unshare", "-n", "--pid", "--fork", "--kill-child", "--mount-proc"]
-PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
+OWN_PROCESSES = ["unshare", "--pid", "--fork", "--kill-child", "--mount-proc"]
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "PREEMPTED", "NODE_FAIL")
 
 CONFIG = """
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={controller.name}({controller.address})
 SlurmUser=root
 AuthInfo=socket={home}/munge.socket,cred_expire=5
 StateSaveLocation={home}/state
@@ -42,94 +43,94 @@ PreemptMode=REQUEUE
 KillWait=120
 MessageTimeout=60
 ReturnToService=2
-{gres_types}
-NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port=17001 CPUs=2 {gres}
-NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port=17002 CPUs=2 {gres}
-PartitionName=main Nodes=n[1-2] Default=YES
-PartitionName=grace Nodes=n[1-2] GraceTime=300
-PartitionName=cancel Nodes=n[1-2] PreemptMode=CANCEL
-PartitionName=urgent Nodes=n[1-2] PriorityTier=9
+{nodes}
+PartitionName=main Nodes=ALL Default=YES
+PartitionName=grace Nodes=ALL GraceTime=300
+PartitionName=cancel Nodes=ALL PreemptMode=CANCEL
+PartitionName=urgent Nodes=ALL PriorityTier=9
 """
 
-BOOT = """
+CONTROLLER = """
 set -e
-ip link set lo up
-# With 127.0.0.1 as the only address, getaddrinfo takes the machine to have no IPv4.
-ip addr add 127.0.0.2/8 dev lo
 munged --foreground --force --key-file=munge.key --socket=$PWD/munge.socket \\
     --pid-file=$PWD/munge.pid --seed-file=$PWD/munge.seed &
 until [ -S munge.socket ]; do sleep 0.1; done
 slurmctld -D &
-slurmd -D -N n1 &
-slurmd -D -N n2 &
 touch booted
-read -r _ # until the tests close the pipe, or die
 """
 
 
 def why_no_cluster():
     if missing := [name for name in PROGRAMS if not shutil.which(name, path=PATH)]:
-        packages = "slurmctld slurmd slurm-client munge iproute2"
+        packages = "slurmctld slurmd slurm-client munge"
         return f"needs {', '.join(missing)} (Debian: apt-get install {packages})"
-    if os.geteuid():
-        return "needs root, to run slurmd in a network namespace"
-    trial = subprocess.run([*UNSHARE, "true"], capture_output=True, text=True)
-    return f"needs namespaces: {trial.stderr.strip()}" if trial.returncode else None
+    return (reason := why_no_hosts()) and f"is on hosts, which {reason}"
 
 
 class Cluster:
-    def __init__(self, home, gpus=False):
+    def __init__(self, home, gpus=False, nodes=2, settings=""):
         """With `gpus`, each node schedules two device files as if they were GPUs."""
-        self.home = home
+        self.home, self._stack, self._daemons = home, ExitStack(), {}
+        *self.hosts, self._controller = make_hosts(nodes + 1, home, self._stack)
         (home / "state").mkdir()
         (home / "munge.key").write_bytes(os.urandom(128))
         (home / "munge.key").chmod(0o600)
+        lines = [settings, "GresTypes=gpu" * gpus] + [
+            f"NodeName=n{n} NodeHostname={h.name} NodeAddr={h.address} CPUs=2 {'Gres=gpu:2' * gpus}"
+            for n, h in enumerate(self.hosts, 1)
+        ]
         (home / "slurm.conf").write_text(
-            CONFIG.format(
-                host=socket.gethostname().split(".")[0],
-                home=home,
-                gres_types="GresTypes=gpu" * gpus,
-                gres="Gres=gpu:2" * gpus,
-            )
+            CONFIG.format(controller=self._controller, home=home, nodes="\n".join(lines))
         )
         if gpus:
             (home / "gres.conf").write_text("Name=gpu File=/dev/zero\nName=gpu File=/dev/full\n")
-        foreign = ("SLURM", "SBATCH", "SRUN", "MASTER_", "CMM_", "CUDA_VISIBLE")
+        foreign = ("SLURM", "SBATCH", "SRUN", "MASTER_", "CMM_", "CUDA_VISIBLE", "GLOO_")
         self.env = {k: v for k, v in os.environ.items() if not k.startswith(foreign)}
         self.env |= {
             "SLURM_CONF": str(home / "slurm.conf"),
             "PATH": f"{Path(sys.executable).parent}:{PATH}",
+            "XDG_CACHE_HOME": str(self._controller.home / "cache"),
         }
         if not gpus:
             self.env["CUDA_VISIBLE_DEVICES"] = ""
-        with (home / "boot.log").open("w") as log:
-            self._holder = subprocess.Popen(
-                [*UNSHARE, "bash", "-c", BOOT],
-                cwd=home,
+
+    def _boot(self, host, script):
+        script += "\nread -r _ # until the tests close the pipe, or die"
+        with (self.home / "boot.log").open("a") as log:
+            self._daemons[host] = subprocess.Popen(
+                [*host.enter(self.home), *OWN_PROCESSES, "bash", "-c", script],
                 env=self.env,
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
             )
 
+    def power_off(self, host):
+        daemon = self._daemons.pop(host)
+        daemon.stdin.close()
+        daemon.kill()
+        daemon.wait()
+
     def __enter__(self):
         try:
+            self._boot(self._controller, CONTROLLER)
             self.wait(lambda: (self.home / "booted").exists(), timeout=60)
-            self.wait(lambda: self.run("sinfo", "-hN", "-pmain", "-o%t").split() == ["idle"] * 2)
+            for number, host in enumerate(self.hosts, 1):
+                self._boot(host, f"slurmd -D -N n{number} &")
+            self.wait(lambda: set(self.run("sinfo", "-hN", "-pmain", "-o%t").split()) == {"idle"})
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_):
-        self._holder.stdin.close()
-        self._holder.kill()
-        self._holder.wait()
+        for host in list(self._daemons):
+            self.power_off(host)
+        self._stack.close()
 
     def run(self, *command, cwd=None, env=None):
         done = subprocess.run(
-            ["nsenter", f"--target={self._holder.pid}", "--net", *map(str, command)],
-            cwd=cwd,
+            [*self._controller.enter(cwd or self.home), *map(str, command)],
             env=self.env | (env or {}),
             capture_output=True,
             text=True,
@@ -140,19 +141,23 @@ class Cluster:
     def wait(self, condition, timeout=400):
         deadline = time.monotonic() + timeout
         while not condition():
-            alive = self._holder.poll() is None and time.monotonic() < deadline
-            assert alive, (self.home / "boot.log").read_text()[-4000:]
+            alive = all(daemon.poll() is None for daemon in self._daemons.values())
+            assert alive and time.monotonic() < deadline, (self.home / "boot.log").read_text()[
+                -4000:
+            ]
             time.sleep(0.25)
 
     def submit(self, cwd, flags=(), arguments=(), env=None):
         script = ROOT / "slurm" / "cmm.sbatch"
         number = self.run("sbatch", "--parsable", *flags, script, *arguments, cwd=cwd, env=env)
-        return SlurmJob(self, number.strip(), cwd)
+        own_disks = cwd == self._controller.home
+        return SlurmJob(self, number.strip(), self.hosts[0].folder if own_disks else cwd)
 
     def ranks(self):
         """The processes of the ranks that are alive, by rank."""
         found = {}
-        for process in psutil.Process(self._holder.pid).children(recursive=True):
+        daemons = [psutil.Process(daemon.pid) for daemon in self._daemons.values()]
+        for process in (child for daemon in daemons for child in daemon.children(recursive=True)):
             try:
                 if "TORCHELASTIC_RUN_ID" in (env := process.environ()):
                     found.setdefault(int(env["RANK"]), process)

@@ -5,10 +5,12 @@ import signal
 import pytest
 
 from cmm_dist.cli.batch import command_from
-from cmm_dist.cluster.slurm.attempt import Attempt, Next
+from cmm_dist.cluster.slurm.attempt import Attempt, EvaluationAttempt, Next
 from cmm_dist.cluster.slurm.controller import JobState
+from cmm_dist.cluster.slurm.node import FAULT, WILL_RECUR
 from cmm_dist.cluster.slurm.stop import StopRelay
 from cmm_dist.errors import CmmError, UserError
+from cmm_dist.inference.journal import Journal
 from cmm_dist.storage.run_folder import RunFolder
 
 RUNNING = JobState(requeued=False, evicted=False, running=True)
@@ -33,7 +35,12 @@ def run(tmp_path):
         ("running", True, 137, EVICTED, Next.REQUEUE),
         (None, True, 0, RUNNING, Next.REQUEUE),
         (None, False, 1, RUNNING, Next.FAILED),
-        ("running", False, 137, RUNNING, Next.FAILED),
+        ("running", False, 137, RUNNING, Next.REQUEUE),
+        ("failed", False, FAULT, RUNNING, Next.REQUEUE),
+        ("running", False, FAULT, CANCELLED, Next.CANCELLED),
+        ("running", False, WILL_RECUR, RUNNING, Next.FAILED),
+        (None, True, WILL_RECUR, RUNNING, Next.FAILED),
+        ("running", False, 253, RUNNING, Next.FAILED),  # out of memory
         ("failed", False, 1, RUNNING, Next.FAILED),
         ("failed", True, 1, RUNNING, Next.FAILED),
     ],
@@ -78,6 +85,25 @@ def test_a_job_gives_up_after_five_starts_in_a_row_that_saved_nothing(run):
         Attempt(run, "7", 9)
 
 
+def test_a_job_is_restarted_after_ten_faults_and_no_more_however_it_advances(run):
+    outcomes = []
+    for restarts in range(11):
+        run.checkpoint_path(restarts).mkdir(parents=True)
+        outcomes.append(Attempt(run, "7", restarts).what_next(FAULT, RUNNING))
+    assert outcomes == [Next.REQUEUE] * 10 + [Next.FAILED]
+
+
+def test_an_evaluation_is_requeued_while_its_journal_grows(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for restarts in range(7):
+        Journal({}).add(str(restarts), [])
+        assert EvaluationAttempt("7", restarts).what_next(FAULT, RUNNING) is Next.REQUEUE
+    for restarts in range(7, 11):
+        assert EvaluationAttempt("7", restarts).what_next(0, RUNNING) is Next.FINISHED
+    with pytest.raises(CmmError, match="5 starts in a row scored nothing new"):
+        EvaluationAttempt("7", 11)
+
+
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
@@ -85,6 +111,7 @@ def test_a_job_gives_up_after_five_starts_in_a_row_that_saved_nothing(run):
         ("optim.lr=1", "train --config configs/sudoku_512.yaml optim.lr=1"),
         ("optim.lr=1 --config=demo", "train optim.lr=1 --config=demo"),
         ("check --dir runs", "check --dir runs"),
+        ("eval runs/a data --limit 9", "eval runs/a data --limit 9"),
     ],
 )
 def test_the_scripts_arguments_become_a_command(words, expected):

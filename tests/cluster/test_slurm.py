@@ -1,13 +1,17 @@
 """slurm/cmm.sbatch under a real slurmctld with two slurmd nodes."""
 
+import json
 import shlex
+import shutil
 import sys
 import time
 
 import pytest
 
+import cmm_dist
 from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
+from tests.cluster.hosts import furnish, slow_down
 
 ENDLESS = ("train.max_steps=1000000", "train.epochs=1000000")
 
@@ -47,7 +51,7 @@ def test_a_signalled_job_requeues_and_ends_with_the_weights_of_an_unbroken_run(
     first, second = job.log.split("start 2")
     assert "saved step" in first and "resuming from" in second
     assert not [line for line in job.log.splitlines() if line.startswith(("warning:", "error:"))]
-    assert not (run.path / ".slurm").exists()
+    assert not (run.path / ".slurm").exists() and job["Comment"] == "cmm-began-on:n1"
 
 
 def test_a_mistake_in_the_arguments_fails_the_job_once_with_its_cause(cluster, tmp_path):
@@ -105,15 +109,83 @@ def test_slurm_itself_warns_the_job_before_its_time_limit(cluster, tiny_shards, 
 
 
 @pytest.mark.slow
-def test_a_rank_that_dies_on_the_second_node_fails_the_job_with_the_cause(
+def test_a_rank_that_dies_on_the_second_node_requeues_the_job_with_the_cause(
     cluster, tiny_shards, tmp_path
 ):
     job = submit(cluster, tmp_path, tiny_shards, *ENDLESS)
     wait_for_a_step(job, RunFolder(tmp_path / "run"))
     cluster.ranks()[1].kill()
+    job.wait_for(lambda: job["Restarts"] == "1")
+    assert "SIGKILL" in job.log and "n2: task 1" in job.log and "fault 1 of 10" in job.log
+
+
+@pytest.mark.slow
+def test_an_error_that_would_recur_on_one_node_fails_the_job_at_once(cluster, tiny_shards):
+    first, second = cluster.hosts
+    furnish([first], tiny_shards)
+    furnish([second], tiny_shards, "optim.lr=0.1")
+    job = cluster.submit(first.home, ["-N2"], ["--config", "run.yaml"])
+    assert job.end() == ("FAILED", 0), job.log
+    assert "on host2, optim.lr is 0.1, not 0.001" in job.log
+
+
+@pytest.mark.slow
+def test_three_nodes_lose_a_link_and_then_a_node_and_end_on_two_as_an_unbroken_run(
+    three_node_cluster, tiny_shards, tmp_path
+):
+    cluster, hosts = three_node_cluster, three_node_cluster.hosts
+    settings = ("train.max_steps=12", "run.checkpoint_every=2", "engine.timeout_seconds=20")
+    furnish(hosts, tiny_shards, *settings)
+    slow_down(hosts)
+    job = cluster.submit(hosts[0].home, ["-N2-3"], ["--config", "run.yaml"])
+    run = RunFolder(hosts[0].folder / "run")
+
+    job.wait_for(run.checkpoints)
+    hosts[1].plug(False)
+    job.wait_for(lambda: not cluster.ranks())
+    hosts[1].plug(True)
+    before = run.checkpoints()[-1]
+    job.wait_for(lambda: run.checkpoints()[-1] != before)
+    assert run.facts()["world_size"] == 3
+    hosts[2].plug(False)
+    cluster.power_off(hosts[2])
+
+    assert job.end()[0] == "COMPLETED", job.log
+    assert run.facts()["world_size"] == 2 and job.log.count("resuming from") == 2
+    assert not (hosts[1].folder / "run").exists()
+    runs.train(tiny_shards, tmp_path / "unbroken", *settings, ranks=3)
+    runs.assert_close(run.path, tmp_path / "unbroken")
+
+
+def test_a_job_that_comes_back_on_a_node_without_its_folder_does_not_begin_anew(
+    cluster, tiny_shards, tmp_path
+):
+    job = submit(cluster, tmp_path, tiny_shards, flags=["-wn2", "--comment=mine cmm-began-on:n1"])
     assert job.end() == ("FAILED", 0)
-    assert "SIGKILL" in job.log and "n2: task 1" in job.log
-    assert not cluster.ranks()
+    assert "began on n1, and its first node now, n2, has no run" in job.log
+
+
+@pytest.mark.slow
+def test_an_evaluation_that_is_warned_of_its_time_limit_requeues_and_scores_as_one_rank(
+    cluster, tiny_shards
+):
+    first, options = cluster.hosts[0], {"batch_size": 1, "segments": 200, "precision": "fp32"}
+    shards = shutil.copytree(tiny_shards, first.folder / "puzzles")
+    runs.train(shards, first.folder / "model", "train.max_steps=1", ranks=1)
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    job = cluster.submit(first.home, ["-N2"], ["eval", "model", "puzzles", "--json", *flags])
+    journals = first.folder / "cache/cmm-dist/evaluations"
+    job.wait_for(lambda: list(journals.glob("*.jsonl")))
+    (held := cluster.ranks()[1]).suspend()
+    cluster.run("scancel", "--batch", "--signal=USR1", job.name)
+    job.wait_for(lambda: list(journals.glob(".slurm/*.stop")))
+    held.resume()
+
+    assert job.end() == ("COMPLETED", 1), job.log
+    assert "going on with the evaluation" in job.log and not list(journals.iterdir())
+    report = json.loads(next(line for line in job.log.splitlines() if line.startswith("{")))
+    alone = cmm_dist.evaluate(first.folder / "model", shards, **options)
+    assert report["scores"] == json.loads(json.dumps(alone["scores"]))
 
 
 @pytest.mark.slow

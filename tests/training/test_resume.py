@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 import pytest
 
+import cmm_dist
 from cmm_dist.cli import main
+from cmm_dist.storage.model_folder import read_notes
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.trainer import Trainer
 from tests import runs
@@ -201,3 +203,35 @@ def test_starting_from_another_network_names_the_settings_that_would_match(
     result = runs.start(tiny_shards, tmp_path, *settings, ranks=1).finish()
 
     assert result.status == 2 and "add model.hidden_size=16 model.activation=silu" in result.output
+
+
+def spoil_the_weights(rank):
+    real = Trainer.step
+
+    def step(trainer, *arguments):
+        report = real(trainer, *arguments)
+        trainer.ema.network.ends.head.zero_()  # every answer is then the padding token
+        return report
+
+    Trainer.step = step
+
+
+@pytest.mark.parametrize(
+    ("setting", "scored"),
+    [
+        ("eval.limit=20", {"limit": 20, "segments": 2}),
+        ("eval.segments=1", {"limit": 11, "segments": 1}),
+    ],
+)
+def test_the_best_model_is_scored_again_under_other_settings_and_outlasts_a_worse_one(
+    tiny_shards, copy, setting, scored
+):
+    before, held = (copy / "best/model.safetensors").read_bytes(), read_notes(copy / "best")
+
+    runs.train(tiny_shards, copy, setting, "train.max_steps=7", prepare=spoil_the_weights)
+
+    assert (copy / "best/model.safetensors").read_bytes() == before
+    expected = cmm_dist.evaluate(copy / "best", tiny_shards, precision="fp32", **scored)
+    notes = read_notes(copy / "best")
+    assert notes["cell"] == expected["cell"] != held["cell"] and notes["step"] == held["step"]
+    assert runs.metrics(copy)[-1]["eval/cell"] == 0

@@ -3,14 +3,18 @@
 import json
 from contextlib import suppress
 from enum import Enum, auto
+from typing import Any
 
 from cmm_dist.cluster.slurm.controller import JobState
+from cmm_dist.cluster.slurm.node import FAULT, WILL_RECUR
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.files import write_atomically
+from cmm_dist.inference.journal import journal_folder
+from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
 
 FORMAT_VERSION = 1
-MAX_IDLE_STARTS = 5
+MAX_IDLE_STARTS, MAX_FAULTS = 5, 10
 
 
 class Next(Enum):
@@ -21,7 +25,20 @@ class Next(Enum):
     FAILED = auto()
 
 
+def _is_fault(exit_status: int) -> bool:
+    """Whether a task has lost a rank or a peer, or was killed itself.
+
+    Slurm's own kill for want of memory, which would recur, has the status 253.
+    """
+    return exit_status == FAULT or 128 < exit_status < WILL_RECUR
+
+
 class Attempt:
+    _IN_VAIN = (
+        "saved no new checkpoint in {}, so the job gives up. "
+        "See the log above; raise --time, or lower run.checkpoint_minutes"
+    )
+
     def __init__(self, run: RunFolder, job: str, restarts: int) -> None:
         """Refuses to start a job that Slurm, or we, keep requeueing in vain."""
         self.run, folder = run, run.path.absolute() / ".slurm"
@@ -36,18 +53,34 @@ class Attempt:
         except OSError as error:
             raise UserError(f"cannot use run.dir={run.path}: {error.strerror}") from None
 
+    def _progress(self) -> str:
+        """Changes when a start has achieved something."""
+        return "".join(path.name for path in self.run.checkpoints()[-1:])
+
     def _count_start(self, restarts: int) -> None:
-        newest, idle = "".join(path.name for path in self.run.checkpoints()[-1:]), 0
+        newest, idle, faults = self._progress(), 0, 0
         if restarts and self._starts_file.exists():
             before = json.loads(self._starts_file.read_bytes())
             idle = before["idle_starts"] + 1 if before["checkpoint"] == newest else 0
+            faults = before.get("faults", 0)
         if idle >= MAX_IDLE_STARTS:
-            raise CmmError(
-                f"{idle} starts in a row saved no new checkpoint in {self.run.path}, so the job "
-                "gives up. See the log above; raise --time, or lower run.checkpoint_minutes"
-            )
-        state = {"format_version": FORMAT_VERSION, "checkpoint": newest, "idle_starts": idle}
+            raise CmmError(f"{idle} starts in a row {self._IN_VAIN.format(self.run.path)}")
+        self._state: dict[str, Any] = {"checkpoint": newest, "idle_starts": idle, "faults": faults}
+        self._write_state()
+
+    def _write_state(self) -> None:
+        state = {"format_version": FORMAT_VERSION, **self._state}
         write_atomically(self._starts_file, json.dumps(state))
+
+    def _may_restart(self) -> bool:
+        if self._state["faults"] >= MAX_FAULTS:
+            log.warning(f"the job has been restarted after {MAX_FAULTS} faults already")
+            return False
+        self._state["faults"] += 1
+        log.info(f"a rank, a node or a link failed: fault {self._state['faults']} of {MAX_FAULTS}")
+        with suppress(OSError):  # the next start will say what is wrong with the folder
+            self._write_state()
+        return True
 
     def _facts_stamp(self) -> tuple[int, int] | None:
         with suppress(OSError):
@@ -55,12 +88,15 @@ class Attempt:
             return stat.st_ino, stat.st_mtime_ns
         return None
 
+    def _status(self, exit_status: int, asked_to_stop: bool) -> str | None:
+        # An earlier start's "finished" or "failed" says nothing of one that died while loading.
+        current = self._facts_stamp() != self._facts_before or not (exit_status or asked_to_stop)
+        return self.run.facts()["status"] if current and self.run.is_run() else None
+
     def what_next(self, exit_status: int, job: JobState) -> Next:
         """`exit_status` is srun's. It is 0 for a run that finished and for one that stopped."""
         asked_to_stop = self.stop_file.exists()
-        # An earlier start's "finished" or "failed" says nothing of one that died while loading.
-        current = self._facts_stamp() != self._facts_before or not (exit_status or asked_to_stop)
-        status = self.run.facts()["status"] if current and self.run.is_run() else None
+        status = self._status(exit_status, asked_to_stop)
         if status == "finished" and (exit_status == 0 or asked_to_stop):
             return Next.FINISHED
         if job.requeued:
@@ -69,9 +105,11 @@ class Attempt:
             return Next.REQUEUE
         if not job.running:
             return Next.CANCELLED
+        if exit_status == WILL_RECUR:
+            return Next.FAILED
         if status == "stopped" or (asked_to_stop and status != "failed"):
             return Next.REQUEUE
-        return Next.FAILED
+        return Next.REQUEUE if _is_fault(exit_status) and self._may_restart() else Next.FAILED
 
     def close(self, outcome: Next) -> None:
         self.stop_file.unlink(missing_ok=True)
@@ -79,3 +117,22 @@ class Attempt:
             self._starts_file.unlink(missing_ok=True)
             with suppress(OSError):  # another job's files may be there
                 self._starts_file.parent.rmdir()
+
+
+class EvaluationAttempt(Attempt):
+    """An evaluation has no folder of its own, and keeps its progress in the cache."""
+
+    _IN_VAIN = "scored nothing new (in {}), so the job gives up. See the log above; raise --time"
+
+    def __init__(self, job: str, restarts: int) -> None:
+        super().__init__(RunFolder(journal_folder()), job, restarts)
+
+    def _progress(self) -> str:
+        sizes = []
+        for path in self.run.path.glob("*.jsonl"):
+            with suppress(OSError):  # another evaluation has just ended
+                sizes.append(path.stat().st_size)
+        return str(sum(sizes))
+
+    def _status(self, exit_status: int, asked_to_stop: bool) -> str | None:
+        return None if exit_status else "finished"

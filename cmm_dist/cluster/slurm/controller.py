@@ -5,12 +5,15 @@ import re
 import signal
 import socket
 import subprocess
+from contextlib import suppress
 from typing import NamedTuple
 
+from cmm_dist.engine.network import is_loopback
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log
 
 CPU_RANKS = "CMM_CPU_RANKS"
+_BEGAN_ON = "cmm-began-on:"
 _GPU = re.compile(r"\bgpu\b")
 
 
@@ -71,12 +74,26 @@ def node_names() -> list[str]:
 
 
 def address_of(node: str) -> str:
-    """Slurm's name for a node need not be a host name."""
+    """Slurm's name for a node need not be a host name, and on the node itself may mean no more
+    than the loopback."""
+    with suppress(OSError):
+        if not is_loopback(str(socket.getaddrinfo(node, None)[0][4][0])):
+            return node
+    return _show("node", node)["NodeAddr"]
+
+
+def first_batch_node() -> str:
+    """Where this job first ran. It is noted in the job's comment, which outlives a requeue."""
+    comment = _ask("squeue", "--noheader", f"--jobs={job_name()}", "--format=%k").strip()
+    if noted := re.search(rf"{_BEGAN_ON}(\S+)", comment):
+        return noted[1]
+    here = os.environ["SLURMD_NODENAME"]
+    comment = f"{comment.removesuffix('(null)')} {_BEGAN_ON}{here}".strip()
     try:
-        socket.getaddrinfo(node, None)
-    except OSError:
-        return _show("node", node)["NodeAddr"]
-    return node
+        _ask("scontrol", "update", f"JobId={job_name()}", f"Comment={comment}")
+    except CmmError as error:
+        log.warning(f"{error}. A requeue to a node without run.dir would begin the run anew")
+    return here
 
 
 def requeued_for_a_gpu() -> bool:

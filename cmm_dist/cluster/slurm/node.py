@@ -5,12 +5,20 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from cmm_dist.cluster.slurm.controller import CPU_RANKS
 from cmm_dist.cluster.slurm.stop import STOP_SIGNALS, StopRelay
+from cmm_dist.engine.failure import FAILURE_FILE, Failure
+from cmm_dist.engine.network import reach
+from cmm_dist.errors import CmmError, TransientError
 from cmm_dist.log import log, log_to_stderr
 from cmm_dist.training.interrupts import STOP_FILE
+
+# A task's exit statuses. srun reports the highest, so the second is above those of any signal.
+FAULT, WILL_RECUR = os.EX_TEMPFAIL, 200
+_FIRST_NODE_WITHIN_S = 300
 
 
 def _gpus() -> list[str]:
@@ -54,12 +62,29 @@ def main(arguments: list[str]) -> int:
     }
     launch = [sys.executable, "-m", "accelerate.commands.launch", "--use_deepspeed", "--quiet"]
     launch += [f"--{flag}={value}" for flag, value in flags.items()]
-    status = subprocess.call(
-        [*launch, "--module", "cmm_dist", *arguments],
-        # The launcher dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
-        preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
-    )
-    return 128 - status if status < 0 else status
+    try:
+        if env["SLURM_NODEID"] != "0":  # the launcher would wait ten minutes, and give no remedy
+            reach(env["MASTER_ADDR"], int(env["MASTER_PORT"]), _FIRST_NODE_WITHIN_S)
+    except CmmError as error:
+        print(f"error: {name}: {error}", file=sys.stderr)
+        return FAULT if isinstance(error, TransientError) else WILL_RECUR
+    return _run([*launch, "--module", "cmm_dist", *arguments])
+
+
+def _run(launch: list[str]) -> int:
+    """The launcher's status is 1 for every failure, so the ranks leave theirs in a file."""
+    with tempfile.TemporaryDirectory(prefix="cmm-") as folder:
+        file = Path(folder) / "failure"
+        status = subprocess.call(
+            launch,
+            env=os.environ | {FAILURE_FILE: str(file)},
+            # It dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
+            preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
+        )
+        failure = Failure.left_in(file)
+    if not status:
+        return 0
+    return WILL_RECUR if failure and failure.recurs else FAULT
 
 
 if __name__ == "__main__":

@@ -1,0 +1,68 @@
+"""What a rank's error means: what to tell the user, and whether a restart could help. No torch."""
+
+import json
+import os
+import re
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from cmm_dist.errors import CmmError, TransientError, UserError
+
+FAILURE_FILE = "CMM_FAILURE_FILE"  # where a rank leaves its failure for whoever started it
+_COLLECTIVE = re.compile(r"gloo|NCCL|DistNetworkError|DistStoreError", re.IGNORECASE)
+_PEER_IS_GONE = re.compile(
+    r"Connection (was likely )?(closed|reset|refused)|Broken pipe|No route to host|"
+    r"Network is unreachable|Timed out|(Read|wait|Socket) timeout|ncclRemoteError",
+    re.IGNORECASE,
+)
+_MACHINE_FAILED = re.compile(
+    r"nccl(System|UnhandledCuda|Internal)Error|NCCL communicator was aborted|"
+    r"CUDA error: (uncorrectable|unspecified launch failure|unknown error)"
+)
+
+
+class Failure(NamedTuple):
+    message: str
+    exit_status: int
+    recurs: bool
+
+    def as_error(self) -> CmmError:
+        if self.exit_status == UserError.exit_status:
+            return UserError(self.message)
+        return CmmError(self.message) if self.recurs else TransientError(self.message)
+
+    def leave(self) -> None:
+        """The first rank's failure is the one that stays."""
+        if name := os.environ.get(FAILURE_FILE):
+            with suppress(OSError), Path(name).open("x") as file:
+                json.dump(self, file)
+
+    @classmethod
+    def left_in(cls, path: Path) -> "Failure | None":
+        with suppress(OSError, ValueError):
+            return cls(*json.loads(path.read_bytes()))
+        return None
+
+
+class Relayed(Exception):
+    """Another rank's failure."""
+
+    def __init__(self, failure: Failure) -> None:
+        self.failure = failure
+
+
+def diagnose(error: Exception, where: str = "") -> Failure:
+    """The text of a collective's error is kept whole: NCCL gives the cause on its last line."""
+    if isinstance(error, Relayed):
+        return error.failure
+    if isinstance(error, RuntimeError):
+        text = f"{type(error).__name__}: {error}"
+        if _COLLECTIVE.search(text) and _PEER_IS_GONE.search(text):
+            error = TransientError(f"lost contact with another rank ({error})")
+        elif _MACHINE_FAILED.search(text):
+            error = TransientError(str(error))
+    if not isinstance(error, CmmError):
+        error = CmmError("".join(traceback.format_exception(error)).rstrip())
+    return Failure(f"{where}{error}", error.exit_status, not isinstance(error, TransientError))

@@ -1,0 +1,83 @@
+"""Finding the first node, and the interface that leads to the others. No torch."""
+
+import ipaddress
+import os
+import socket
+import time
+from collections.abc import Sequence
+
+import psutil
+
+from cmm_dist.errors import TransientError, UserError
+from cmm_dist.log import log
+
+_REMEDY = (
+    "Check that the first node is running, that --main_process_ip (or MASTER_ADDR) is an address "
+    "of it which this node can reach, and that no firewall stands between the nodes"
+)
+_SAY_AFTER_S = 20
+
+
+def on_several_hosts() -> bool:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", 1)) < int(os.environ.get("WORLD_SIZE", 1))
+
+
+def is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
+
+
+def reach(host: str, port: int, patience: float) -> str:
+    """Wait for the first node to answer. Returns the address from which we reached it."""
+    started, said = time.monotonic(), False
+    while True:
+        try:
+            with socket.create_connection((host, port), timeout=5) as connection:
+                return str(connection.getsockname()[0])
+        except OSError as error:
+            cause = error.strerror or str(error)
+            if isinstance(error, socket.gaierror) and error.errno == socket.EAI_NONAME:
+                raise UserError(f"the first node's name, {host}, is unknown. {_REMEDY}") from None
+        if (waited := time.monotonic() - started) >= patience:
+            raise TransientError(
+                f"cannot reach the first node at {host}:{port} ({cause}). {_REMEDY}"
+            )
+        if waited > _SAY_AFTER_S and not said:
+            log.info(f"still waiting for the first node at {host}:{port} ({cause})")
+            said = True
+        time.sleep(0.1)
+
+
+def _address_towards(peer: str) -> str:
+    family = socket.AF_INET6 if ":" in peer else socket.AF_INET
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect((peer, 9))  # asks the routing table, and sends nothing
+        return str(probe.getsockname()[0])
+
+
+def interface_for(own: str, everyone: Sequence[str]) -> str:
+    """Both are as `reach` returns them. The first node reaches itself over the loopback."""
+    if is_loopback(own):
+        peer = next((address for address in everyone if not is_loopback(address)), "127.0.0.1")
+        own = _address_towards(peer)
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(entry.address == own for entry in addresses):
+            return name
+    raise UserError(
+        f"no interface has this node's address {own}; "
+        "name one in NCCL_SOCKET_IFNAME (GLOO_SOCKET_IFNAME for CPU ranks)"
+    )
+
+
+def choose_interface(backend: str, own: str, everyone: Sequence[str]) -> str:
+    """Unless the user has. Left alone, gloo announces whatever the host's name resolves to, which
+    on Debian and Ubuntu is the loopback, and NCCL takes the first interface that it finds."""
+    variable = f"{backend.upper()}_SOCKET_IFNAME"
+    if named := os.environ.get(variable):
+        known = psutil.net_if_addrs()
+        if backend == "gloo" and not set(named.split(",")) <= set(known):
+            raise UserError(f"{variable}={named}, but this node has only {', '.join(known)}")
+    elif backend == "gloo":
+        os.environ[variable] = interface_for(own, everyone)
+    elif on_several_hosts():
+        os.environ[variable] = "=" + interface_for(own, everyone)  # without "=", it is a prefix
+    return f"{variable}={os.environ.get(variable, '')}"

@@ -1,0 +1,57 @@
+"""What `cmm_dist.train` does, and what it returns."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cmm_dist.settings.loader import flatten, load_config
+from cmm_dist.settings.schema import Config
+from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.training.call import call_on_ranks
+from cmm_dist.training.entry import train_as_rank
+
+if TYPE_CHECKING:
+    from cmm_dist.inference.api import Model
+
+
+class Run:
+    """A run folder, as training left it."""
+
+    def __init__(self, path: str | Path) -> None:
+        folder = RunFolder(Path(path).expanduser().absolute())
+        facts = folder.facts()
+        self.path: Path = folder.path
+        self.config: Config = folder.config()
+        self.status: str = facts["status"]
+        self.step: int = facts["step"]
+        self.metrics: list[dict[str, Any]] = folder.metrics()
+        """The rows of metrics.jsonl. The last has the final evaluation, under `eval/`."""
+
+    @cached_property
+    def model(self) -> "Model":
+        """The last EMA weights, as `cmm_dist.load(run)` gives them."""
+        from cmm_dist.inference.api import Model
+
+        return Model(self.path)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return f"<run {self.path}, {self.status} at step {self.step:,}>"
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return json.dumps(value, default=str)
+    return "null" if value is None else str(value)
+
+
+def train(config: str | Path, settings: Mapping[str, Any], ranks: int) -> Run:
+    # As words, so that a run begun here resumes from the command line, and the other way round.
+    overrides = [f"{key}={_as_text(value)}" for key, value in flatten(settings).items()]
+    folder = load_config(config, overrides).run.dir
+    call_on_ranks(partial(train_as_rank, str(config), overrides, ranks), ranks)
+    return Run(folder)

@@ -1,0 +1,69 @@
+"""A run's best/: replaced only by a model that scores higher in the very same evaluation."""
+
+import copy
+from typing import Any
+
+from torch import Tensor
+
+from cmm_dist.errors import CmmError
+from cmm_dist.log import log
+from cmm_dist.model.network import Network
+from cmm_dist.storage.card import CARD
+from cmm_dist.storage.model_folder import export_model, load_network, read_notes
+from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.training.evaluation import Evaluation, evaluate
+from cmm_dist.training.trainer import Trainer
+
+_SCORES = ("exact", "cell")  # the second breaks a tie
+
+
+def _method(trainer: Trainer) -> str:
+    """All that a score depends on and a resumed run may change."""
+    settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
+    return f"eval.limit={settings.limit} eval.segments={settings.segments} in {precision}"
+
+
+def _held(trainer: Trainer) -> dict[str, Any] | None:
+    best = RunFolder(trainer.config.run.dir).best
+    return read_notes(best) if (best / CARD).is_file() else None
+
+
+def _keep(trainer: Trainer, kept: Network, evaluation: Evaluation, notes: dict[str, Any]) -> None:
+    metrics = evaluation.metrics
+    notes = notes | {name: metrics[name] for name in _SCORES}
+    notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
+    notes["scored_with"] = _method(trainer)
+    best = RunFolder(trainer.config.run.dir).best
+    export_model(best, kept.config, kept.task, kept.state_dict(), notes)
+
+
+def keep_if_best(trainer: Trainer, evaluation: Evaluation, notes: dict[str, Any]) -> None:
+    """On rank 0."""
+    held = _held(trainer)
+    if not held or [evaluation.metrics[n] for n in _SCORES] > [float(held[n]) for n in _SCORES]:
+        _keep(trainer, trainer.ema.network, evaluation, notes)
+
+
+def score_best_again(trainer: Trainer, split: str) -> None:
+    """If it was scored in another way than its rivals are about to be. A collective."""
+    best = RunFolder(trainer.config.run.dir).best
+
+    def stale() -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+        if not (held := _held(trainer)) or held.get("scored_with") == _method(trainer):
+            return None
+        return load_network(best).state_dict(), held
+
+    if not (found := trainer.world.on_main(stale)):
+        return
+    network, (weights, notes) = copy.deepcopy(trainer.ema.network), found
+    network.load_state_dict(weights)
+    evaluation = evaluate(trainer, split, network)
+
+    def note_the_score() -> None:
+        try:
+            _keep(trainer, network, evaluation, notes)
+        except OSError as error:
+            raise CmmError(f"cannot write to {best}: {error.strerror}") from None
+        log.info(f"{best} scores {evaluation.metrics['exact']:.1%} exact with {_method(trainer)}")
+
+    trainer.world.on_main(note_the_score)

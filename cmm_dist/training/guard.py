@@ -1,0 +1,30 @@
+"""A process that kills its rank once that has stood still for so many seconds.
+
+A rank that is frozen whole cannot run its own watchdog, and `accelerate launch` restarts only a
+rank that has ended. The rank shows that it lives by writing to our standard input.
+"""
+
+import os
+import select
+import signal
+import sys
+
+
+def guard(rank: int, seconds: float) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_IGN)
+    silent = 0  # counted, not read off the clock: a job that is suspended whole does not hang
+    while os.getppid() == rank:
+        if silent > seconds:
+            os.kill(rank, signal.SIGKILL)
+            sys.exit(f"error: rank {os.environ['RANK']} was frozen for {seconds:g} s, and is ended")
+        if not select.select([0], [], [], 1)[0]:
+            silent += 1
+        elif os.read(0, 4096):
+            silent = 0
+        else:
+            return
+
+
+if __name__ == "__main__":
+    guard(int(sys.argv[1]), float(sys.argv[2]))
