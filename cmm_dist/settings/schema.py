@@ -245,6 +245,7 @@ class LossScaleConfig(Section):
 class EngineConfig(Section):
     zero_stage: Annotated[int, Field(ge=0, le=3)] = 0
     precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"
+    fp32_states: bool = False
     activation_checkpointing: bool = False
     compile: Literal["auto"] | bool = "auto"
     threads: Positive | None = None
