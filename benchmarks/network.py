@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
+_OWN = ("--net", "--uts", "--mount")
 # As a default Debian: the host's own name means the loopback. No name server is ever asked.
 _BOOT = """
 set -e
@@ -25,7 +26,7 @@ def why_no_hosts() -> str | None:
     if missing := [name for name in programs if not shutil.which(name, path=PATH)]:
         return f"need {', '.join(missing)} (Debian: apt-get install iproute2 util-linux)"
     link = "ip link add switch type bridge && ip link add port type veth peer eth0"
-    command = ["unshare", "--net", "--uts", "--mount", "sh", "-c", link]
+    command = ["unshare", *_OWN, "sh", "-c", link]
     trial = subprocess.run(command, capture_output=True, text=True, env={"PATH": PATH})
     return (
         f"need network namespaces, and root: {trial.stderr.strip()}" if trial.returncode else None
@@ -36,7 +37,7 @@ class _Namespaces:
     """They last while a process in them waits on our pipe, so they end however we do."""
 
     def __init__(self, boot: str, stack: ExitStack) -> None:
-        command = ["unshare", "--net", "--uts", "--mount", "sh", "-c", f"{boot}\necho; read -r _"]
+        command = ["unshare", *_OWN, "sh", "-c", f"{boot}\necho; read -r _"]
         pipes = subprocess.PIPE
         holder = subprocess.Popen(command, stdin=pipes, stdout=pipes, env={"PATH": PATH})
         stack.callback(holder.wait)
@@ -47,16 +48,7 @@ class _Namespaces:
 
     def enter(self, cwd: Path | str = "/") -> list[str]:
         """The words that run a command in them."""
-        return [
-            "nsenter",
-            f"--target={self.pid}",
-            "--net",
-            "--uts",
-            "--mount",
-            "env",
-            "-C",
-            str(cwd),
-        ]
+        return ["nsenter", f"--target={self.pid}", *_OWN, "env", "-C", str(cwd)]
 
     def shell(self, script: str) -> None:
         subprocess.run([*self.enter(), "sh", "-ec", script], check=True, env={"PATH": PATH})

@@ -1,5 +1,5 @@
 # Several nodes without Slurm. Run this on each, with --machine_rank 0, 1, ...:
-#   accelerate launch --config_file launch/multi_node.yaml --main_process_ip FIRST_NODE \
+#   accelerate launch --config_file launch/multi_node.yaml --main_process_ip FIRST_NODE --max_restarts 10 \
 #       --num_machines NODES --num_processes ALL_GPUS --machine_rank N launch/train.py --config FILE
 # Precision and the ZeRO stage are settings of the run (engine.*), so they are not named here.
 compute_environment: LOCAL_MACHINE

@@ -15,20 +15,23 @@ from cmm_dist.files import sha256_of
 Claims = Mapping[str, Any]  # as JSON holds them
 _PACKAGES = ("torch", "deepspeed", "accelerate", "webdataset", "numpy")
 _HOSTS_NAMED = 4
+_ABSENT = "absent"
 
 
 def plugin_code(names: Iterable[str]) -> dict[str, str]:
     """Of plugins that are loaded. Each node may keep them in a place of its own."""
-    files = (name if name.endswith(".py") else sys.modules[name].__file__ for name in names)
-    paths = [Path(file).expanduser() for file in files if file]
-    return {f"the code of the plugin {path.name}": sha256_of(path)[:12] for path in paths}
+    code: dict[str, str] = {}
+    for name in names:
+        if file := name if name.endswith(".py") else sys.modules[name].__file__:
+            key = f"the code of the plugin {Path(name).name}"  # two folders may each have one
+            code[key] = code.get(key, "") + sha256_of(Path(file).expanduser())[:12]
+    return code
 
 
 def software() -> dict[str, str]:
     """Two checkouts share a version number, so ours is told by its source."""
-    plugins.load(
-        given := list(filter(None, os.environ.get(plugins.VARIABLE, "").split(os.pathsep)))
-    )
+    given = list(filter(None, os.environ.get(plugins.VARIABLE, "").split(os.pathsep)))
+    plugins.load(given)
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
@@ -44,10 +47,9 @@ def require_agreement(hosts: Sequence[str], claims: Sequence[Claims]) -> None:
     """Both by rank. Rank 0 is the measure."""
     first, faults = claims[0], dict[str, None]()
     for host, own in zip(hosts, claims, strict=True):
-        keys = [key for key in {**first, **own} if own.get(key) != first.get(key)]
-        if keys:
-            told = ", ".join(f"{key} is {own.get(key)}, not {first.get(key)}" for key in keys)
-            faults[f"on {host}, {told}"] = None
+        pairs = {key: (own.get(key, _ABSENT), first.get(key, _ABSENT)) for key in {**first, **own}}
+        if told := [f"{key} is {a}, not {b}" for key, (a, b) in pairs.items() if a != b]:
+            faults[f"on {host}, {', '.join(told)}"] = None
     if faults:
         more = [f"and {len(faults) - _HOSTS_NAMED} more"] * (len(faults) > _HOSTS_NAMED)
         raise UserError(

@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import TypeVar
 
 from cmm_dist.data.shards.manifest import Manifest, read_manifest
@@ -20,6 +19,7 @@ from cmm_dist.engine.failure import Failure, diagnose
 from cmm_dist.engine.launcher import supervised, will_restart
 from cmm_dist.engine.network import on_several_hosts
 from cmm_dist.errors import CmmError, UserError
+from cmm_dist.files import cache_folder
 from cmm_dist.log import log_to_stderr
 from cmm_dist.settings.loader import config_from, load_config, settings_of
 from cmm_dist.settings.schema import Config
@@ -43,11 +43,14 @@ def preflight(config: Config, ranks: int) -> Manifest:
 
 
 def keep_compiled_code() -> None:
-    """torch's own cache is in /tmp, which a requeued job does not find again on another node."""
+    """torch's own cache is in /tmp, which a cluster may empty after each job.
+
+    Each node has its own: on a shared home, Triton's writes to one file crash on NFS.
+    """
     with suppress(OSError, RuntimeError):
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cmm-dist"
+        cache = cache_folder() / "inductor" / os.uname().nodename
         cache.mkdir(parents=True, exist_ok=True)
-        os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(cache / "inductor"))
+        os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(cache))
 
 
 def _common_settings(config: Config) -> dict[str, object]:
@@ -76,7 +79,8 @@ def run_rank(config: Config, ranks: int, asked: Config | None = None) -> int:
         from cmm_dist.engine.world import join_world, leave_world
 
         world = join_world(config.engine, claims)
-        config = config_from(settings_of(config) | world.on_main(partial(_common_settings, config)))
+        own = {key: v for key, v in settings_of(config).items() if key.startswith(_OF_THE_NODE)}
+        config = config_from(own | world.on_main(partial(_common_settings, config)))
 
         from cmm_dist.training.loop import train
 

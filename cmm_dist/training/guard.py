@@ -1,7 +1,7 @@
 """A process that kills its rank once that has stood still for so many seconds.
 
-A rank that is frozen whole cannot run its own watchdog, and `accelerate launch` restarts only a
-rank that has ended. The rank shows that it lives by writing to our standard input.
+A rank that is frozen whole cannot run its own watchdog, and a job is restarted only once a rank
+has ended. The rank shows that it lives by writing to our standard input.
 """
 
 import os

@@ -55,7 +55,7 @@ class Interrupts:
         self.signal, self._requested = self.signal or number, True
 
     def _watch(self) -> None:
-        if not will_restart():
+        if not (will_restart() or "SLURM_JOB_ID" in os.environ):
             return self._tick(lambda: None)
         limit = self._timeout + _GUARD_WAITS_LONGER_S
         command = [sys.executable, "-I", guard.__file__, str(os.getpid()), str(limit)]

@@ -1,11 +1,15 @@
 """`cmm_dist.train`, called again and again in this process."""
 
+import json
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from safetensors.numpy import load_file
 
 import cmm_dist
 from cmm_dist.errors import CmmError, UserError
@@ -72,3 +76,35 @@ def test_a_run_that_diverges_on_two_ranks_raises_its_error_in_any_thread(setting
         pool.submit(cmm_dist.train, "demo", settings, 2).result()
 
     assert type(caught.value) is CmmError
+
+
+SCRIPT = """
+import json, sys, torch, cmm_dist
+
+@cmm_dist.register("mixer", "mine")
+class Mine(torch.nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        self.mix = torch.nn.Linear(width, width)
+
+    def forward(self, state):
+        return torch.tanh(self.mix(state))
+
+settings = json.loads(sys.argv[1]) | {"model.mixer": "mine", "train.max_steps": 1}
+run = cmm_dist.train("demo", settings, ranks=2)
+report = cmm_dist.evaluate(run, settings["data.path"], 2, limit=11, segments=2, precision="fp32")
+print(json.dumps([run.metrics[-1]["eval/cell"], report["cell"]]))
+"""
+
+
+@pytest.mark.slow
+def test_a_part_defined_where_there_is_no_file_as_in_a_notebook_reaches_every_rank(
+    settings, tmp_path
+):
+    command = [sys.executable, "-c", SCRIPT, json.dumps(settings, default=str)]
+
+    in_training, afterwards = json.loads(subprocess.check_output(command))
+
+    assert in_training == afterwards
+    weights = load_file(tmp_path / "run/model/model.safetensors")
+    assert any(name.endswith("mix.weight") for name in weights)
