@@ -1,13 +1,17 @@
-"""Adam-atan2 and AdamW. Parameters, moments and epsilon are fp32 in every precision."""
+"""Adam-atan2, AdamW and users' optimizers. All work in fp32, whatever the precision."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from cmm_dist import plugins
+from cmm_dist.errors import CmmError, UserError
 from cmm_dist.model.ends import EMBEDDING
 from cmm_dist.settings.schema import OptimConfig
+from cmm_dist.training.optimizer_probe import Groups, require_fit
 
 # Parameters, gradients, both moments and step counts; then lr, beta1, beta2 and weight decay.
 Kernel = Callable[..., None]
@@ -85,8 +89,57 @@ class AdamAtan2(torch.optim.Optimizer):
         return self.state[p]
 
 
+@plugins.register("optimizer", "adam_atan2")
+def _adam_atan2(
+    groups: Groups, lr: float, betas: tuple[float, float], weight_decay: float
+) -> AdamAtan2:
+    fused = _fused_kernel(groups[0]["params"][0].device)
+    kernel = _torch_kernel if isinstance(fused, str) else fused
+    return AdamAtan2(groups, kernel, lr=lr, betas=betas, weight_decay=weight_decay)
+
+
+@plugins.register("optimizer", "adamw")
+def _adamw(
+    groups: Groups, lr: float, betas: tuple[float, float], eps: float, weight_decay: float
+) -> torch.optim.AdamW:
+    return torch.optim.AdamW(groups, lr, betas, eps, weight_decay, fused=True)
+
+
+def _make(config: OptimConfig, groups: Groups) -> torch.optim.Optimizer:
+    shared = config.model_dump(include={"lr", "betas", "eps", "weight_decay"})
+    part, kinds = plugins.find("optimizer", config.name), {g["embedding"] for g in groups}
+    try:
+        optimizer = plugins.build(part, groups, options=config.options.model_dump(), **shared)
+    except CmmError:
+        raise
+    except Exception as error:
+        raise UserError(
+            f"cannot build the optimizer {config.name} from parameter groups, optim.options and "
+            f"those of {', '.join(shared)} that it names: {type(error).__name__}: {error}"
+        ) from None
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        found = type(optimizer).__name__
+        raise UserError(f"the optimizer {config.name} must be a torch.optim.Optimizer, not {found}")
+    if {group.get("embedding") for group in optimizer.param_groups} != kinds:
+        raise UserError(
+            f"the optimizer {config.name} must keep the key `embedding` of the parameter groups "
+            "that it is given; the trainer freezes the embedding by it"
+        )
+    return optimizer
+
+
+def _describe(config: OptimConfig, device: torch.device) -> str:
+    if config.name == "adamw":
+        return f"AdamW, eps {config.eps:g}"
+    if config.name != "adam_atan2":
+        return ", ".join([config.name, *(f"{key} {value}" for key, value in config.options)])
+    if isinstance(reason := _fused_kernel(device), str):
+        return f"Adam-atan2 in torch operations ({reason})"
+    return "Adam-atan2 with the fused kernel"
+
+
 def build_optimizer(
-    network: nn.Module, config: OptimConfig, device: torch.device
+    network: nn.Module, config: OptimConfig, device: torch.device, zero_stage: int = 0
 ) -> tuple[torch.optim.Optimizer, str]:
     """The optimizer and a line for the log. The embedding has its own group, to be frozen."""
     named = list(network.named_parameters())
@@ -95,15 +148,7 @@ def build_optimizer(
         for embedding in (False, True)
         if (members := [p for name, p in named if (name in EMBEDDING) == embedding])
     ]
-    shared: dict[str, Any] = {
-        "lr": config.lr,
-        "betas": config.betas,
-        "weight_decay": config.weight_decay,
-    }
-    if config.name == "adamw":
-        adamw = torch.optim.AdamW(groups, eps=config.eps, fused=True, **shared)
-        return adamw, f"AdamW, eps {config.eps:g}"
-    kernel = _fused_kernel(device)
-    if isinstance(kernel, str):
-        return AdamAtan2(groups, **shared), f"Adam-atan2 in torch operations ({kernel})"
-    return AdamAtan2(groups, kernel, **shared), "Adam-atan2 with the fused kernel"
+    optimizer = _make(config, groups)
+    if config.name not in plugins.BUILT_IN["optimizer"]:
+        require_fit(partial(_make, config), config.name, device, zero_stage)
+    return optimizer, _describe(config, device)
