@@ -1,14 +1,15 @@
 """Keeps the import paths of earlier releases working. Paths here are within `cmm_dist`."""
 
+import functools
 import importlib
 import importlib.abc
 import importlib.util
 import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 # `module` for a module that moved whole, and `module:name` for a name that left its module.
 MOVED = {
@@ -34,9 +35,13 @@ MOVED = {
     "inference.describe": "storage.describe",
     "inference.official": "storage.official",
     "inference.store": "storage.model_folder",
+    "model.carry:Offer": "model.carry:Batch",
+    "model.ends:Ends": "model.ends:EmbeddingAndHeads",
+    "model.ends:SequenceEnds": "model.ends:SequenceEmbeddingAndHeads",
     "model.grid": "model.mixers.grid",
     "model.layers:AttentionBlock": "model.mixers.attention:AttentionBlock",
     "model.layers:MlpBlock": "model.mixers.mlp:MlpBlock",
+    "model.mixers.grid:GridEnds": "model.mixers.grid:GridEmbeddingAndHeads",
     "run_folder": "storage.run_folder",
     "schedule": "settings.schedule",
     "shapes": "settings.shapes",
@@ -51,6 +56,20 @@ MOVED = {
     "training.checkpoint": "storage.checkpoint",
 }
 _PACKAGE = "cmm_dist."
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def renamed(**new_names: str) -> Callable[[Function], Function]:
+    """`@renamed(old="new")`: the argument `new` may still be passed as `old`."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*args: Any, **named: Any) -> Any:
+            return function(*args, **{new_names.get(key, key): named[key] for key in named})
+
+        return cast(Function, call)
+
+    return decorate
 
 
 class _Alias(importlib.abc.Loader):

@@ -171,7 +171,7 @@ def _fp16_step(world: World) -> str:
         trainer, _ = build_trainer(config, world, read_manifest(shards))
 
         def digest() -> str:
-            flat = torch.cat([weight.flatten() for weight in trainer.engine.weights().values()])
+            flat = torch.cat([weight.flatten() for weight in trainer.engine.state_dict().values()])
             return hashlib.sha256(flat.cpu().numpy().tobytes()).hexdigest()
 
         before = digest()

@@ -171,9 +171,11 @@ class Engine:
         finally:
             optimizer.step = original
 
-    def weights(self) -> Mapping[str, Tensor]:
+    def state_dict(self) -> Mapping[str, Tensor]:
         """The whole state dict, not a copy. Under ZeRO 3, reading an entry is a collective."""
         return self._network.state_dict() if self._stage < 3 else gathered_weights(self._network)
+
+    weights = state_dict  # its released name
 
     def moments(self) -> Mapping[str, Tensor]:
         """The optimizer's state, whole, as `<key>.<parameter>`. Reading one is a collective."""

@@ -1,5 +1,6 @@
 """Where and how a network runs at test time: device, precision, batch size, compilation."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -15,14 +16,12 @@ from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.settings.shapes import calls_per_segment
+from cmm_dist.model.trial import made_up_cells, why_compiled_code_fails
 
 # Numbers in one state of a whole batch: enough to hide the cost of launching each operation, and
 # on a CPU no more, since a larger batch only leaves the cache.
 _CPU_STATE, _GPU_STATE = 2**20, 2**24
 _MAX_SLOTS = 1024
-# Numbers that pass through a block before compiling has saved the 20 s that it costs.
-_CPU_WORK_TO_COMPILE, _GPU_WORK_TO_COMPILE = 1.5e9, 2e11
 _MAX_LOOKAHEAD = 2**16  # puzzles
 
 
@@ -97,25 +96,40 @@ def describe_execution(recursion: Recursion) -> dict[str, str | bool]:
     }
 
 
+@torch.no_grad()
+def _trial(recursion: Recursion, slots: int) -> str | None:
+    x = recursion.embed(made_up_cells(recursion.network.task, slots, device_of(recursion)))
+    state, dtype = recursion.initial(x), recursion.execution.dtype
+    return why_compiled_code_fails(lambda: recursion.segment(state, x), dtype)
+
+
 def compile_if_it_pays(
-    recursion: Recursion, blocks: Iterable[Puzzles], asked: str | bool, segments_each: float
+    recursion: Recursion,
+    blocks: Iterable[Puzzles],
+    asked: str | bool,
+    segments_each: float,
+    slots: int | None = None,
 ) -> tuple[Recursion, Iterator[Puzzles]]:
     """Reads just far enough ahead in `blocks` to know, and hands them all back."""
-    device, config = device_of(recursion), recursion.config
-    work_each = segments_each * calls_per_segment(config) * config.layers * state_size(recursion)
-    enough = (_CPU_WORK_TO_COMPILE if device.type == "cpu" else _GPU_WORK_TO_COMPILE) / work_each
+    device, slots = device_of(recursion), slots or default_slots(recursion)
+    needed = hardware.segments_to_repay_compiling(recursion.network, device, slots, training=False)
+    enough = max(slots, min(slots * needed / segments_each, _MAX_LOOKAHEAD))  # puzzles
     rest, ahead, seen = iter(blocks), [], 0
     for block in rest:
         ahead.append(block)
-        if (seen := seen + len(block)) >= min(enough, _MAX_LOOKAHEAD):
+        if (seen := seen + len(block)) >= enough:
             break
-    pays = seen >= max(min(enough, _MAX_LOOKAHEAD), default_slots(recursion))
+    pays = seen >= enough and math.isfinite(needed)
     try:
         compiled, reason = hardware.choose_compile(asked, device, pays)
+        if compiled:
+            log.info("compiling the network, which takes about 20 s the first time")
+            if failure := _trial(variant(recursion, compile=True), slots):
+                if asked is True:
+                    raise hardware.cannot_compile(failure)
+                compiled, reason = False, failure
     except UserError as error:
         raise _in_flags(error) from None
-    if compiled:
-        log.info("compiling the network, which takes about 20 s the first time")
-    elif pays and asked == "auto":
+    if pays and asked == "auto" and not compiled:
         log.info(f"not compiling: {reason}")
     return variant(recursion, compile=compiled), chain(ahead, rest)

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import State
+from cmm_dist.moved import renamed
 from cmm_dist.settings.schema import ActConfig
 
 
-class Offer(NamedTuple):
+class Batch(NamedTuple):
     """One fetched batch. A slot takes its row only if it has halted."""
 
     inputs: Tensor  # int64 [B, cells]
@@ -44,21 +45,23 @@ class Carry(NamedTuple):
         rest = (column.to(device) for column in self[2:])
         return Carry(z_h.transpose(0, 1), z_l.transpose(0, 1), *rest)
 
-    def refill(self, offer: Offer) -> "Carry":
+    @renamed(offer="batch")
+    def refill(self, batch: Batch) -> "Carry":
         """Halted slots take the offered puzzle. `halted` stays set until their state is reset."""
         return self._replace(
-            inputs=torch.where(self.halted[:, None], offer.inputs, self.inputs),
-            labels=torch.where(self.halted[:, None], offer.labels, self.labels),
+            inputs=torch.where(self.halted[:, None], batch.inputs, self.inputs),
+            labels=torch.where(self.halted[:, None], batch.labels, self.labels),
             segments=torch.where(self.halted, 0, self.segments),
         )
 
-    def advance(self, state: State, halting: Tensor, offer: Offer, act: ActConfig) -> "Carry":
+    @renamed(offer="batch")
+    def advance(self, state: State, halting: Tensor, batch: Batch, act: ActConfig) -> "Carry":
         """The carry after a segment that ended in `state` with the logits `halting`, [B, 2]."""
         z_h, z_l = state.detach()
         segments = self.segments + 1
         q_halt, q_continue = halting.detach().unbind(1)
         wants = q_halt > (q_continue if act.halting == "q_learning" else 0)
-        halted = (segments >= act.max_segments) | (wants & (segments >= offer.min_segments))
+        halted = (segments >= act.max_segments) | (wants & (segments >= batch.min_segments))
         # z_H is computed from z_L, so a NaN in either shows in z_H.
         broken = ~z_h.sum(2, dtype=torch.float32).sum(1).isfinite()
         return Carry(z_h, z_l, self.inputs, self.labels, segments, halted | broken)

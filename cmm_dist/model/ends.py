@@ -14,7 +14,7 @@ from cmm_dist.tasks import Task
 EMBEDDING = ("ends.embedding", "ends.prefix", "ends.positions")
 
 
-class Ends(nn.Module):
+class EmbeddingAndHeads(nn.Module):
     """Like a block, it owns weights, and computes with the copies that it is handed."""
 
     tokens: int  # rows of the state
@@ -28,7 +28,7 @@ class Ends(nn.Module):
         raise NotImplementedError
 
 
-class SequenceEnds(Ends):
+class SequenceEmbeddingAndHeads(EmbeddingAndHeads):
     """A token a cell, behind a prefix that is one learned vector followed by zeros."""
 
     def __init__(self, config: ModelConfig, task: Task) -> None:

@@ -1,22 +1,30 @@
 """What the device at hand can do, and what is fast on it."""
 
 import ctypes
+import math
 import os
 import platform
 import shutil
+import sysconfig
 from importlib.util import find_spec
+from pathlib import Path
 
 import torch
 
 from cmm_dist.errors import UserError
+from cmm_dist.model.network import Network
 from cmm_dist.settings.schema import Precision
+from cmm_dist.settings.shapes import calls_per_segment
 
 DTYPES: dict[Precision, torch.dtype] = {
     "fp32": torch.float32,
     "fp16": torch.float16,
     "bf16": torch.bfloat16,
 }
-_AMPERE = (8, 0)
+_VOLTA, _AMPERE = (7, 0), (8, 0)
+# In numbers that blocks put out. Compiling costs about 20 s, which this many of them win back...
+_WORK_TO_REPAY_COMPILING = {"cpu": 1.5e9, "cuda": 2e11}
+_LEAST_WORK_A_SEGMENT = 1e6  # ...unless the calls are so small that they are mostly overhead
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
@@ -46,22 +54,39 @@ def choose_precision(asked: str, device: torch.device) -> Precision:
 
 def why_not_compile(device: torch.device) -> str | None:
     """The reason that torch.compile cannot work here, if there is one."""
-    if _before_ampere(device):
-        return f"Triton does not support {describe_device(device)}"
+    if device.type == "cuda" and torch.cuda.get_device_capability(device) < _VOLTA:
+        return f"torch compiles for sm_70 and newer, not for {describe_device(device)}"
     if device.type == "cuda" and find_spec("triton") is None:
         return "Triton is not installed"
     compilers = ("gcc", "clang") if device.type == "cuda" else ("g++", "clang++")
     chosen = os.environ.get("CC" if device.type == "cuda" else "CXX")
     if not any(map(shutil.which, [chosen] if chosen else compilers)):
         return f"no compiler ({chosen or compilers[0]}) is on the PATH"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "Python.h is missing (Debian and Ubuntu have it in python3-dev)"
     return None
+
+
+def segments_to_repay_compiling(
+    network: Network, device: torch.device, slots: int, training: bool
+) -> float:
+    """How many segments of `slots` puzzles it takes for compiling to have saved time."""
+    model = network.config
+    work = slots * network.ends.tokens * model.hidden_size * model.layers * calls_per_segment(model)
+    if work < _LEAST_WORK_A_SEGMENT:
+        return math.inf
+    return _WORK_TO_REPAY_COMPILING[device.type] / (3 * work if training else work)
+
+
+def cannot_compile(reason: str) -> UserError:
+    return UserError(f"cannot compile: {reason}. Use engine.compile=false or auto")
 
 
 def choose_compile(asked: str | bool, device: torch.device, pays: bool) -> tuple[bool, str]:
     """Whether to compile, and why. `pays` says that the work outlasts the compilation."""
     obstacle = why_not_compile(device)
     if asked is True and obstacle:
-        raise UserError(f"cannot compile: {obstacle}. Use engine.compile=false or auto")
+        raise cannot_compile(obstacle)
     if isinstance(asked, bool):
         return asked, "as asked"
     if obstacle:

@@ -40,8 +40,7 @@ def rms_norm(h: Tensor, dim: int, eps: float) -> Tensor:
 
 
 def mix_channels(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-    # Two products, not one split in two: the backward pass then joins weights, not activations.
-    gate, up = (F.linear(h, half) for half in w["channel_in"].chunk(2))
+    gate, up = F.linear(h, w["channel_in"]).chunk(2, -1)
     update = F.linear(ACTIVATIONS[config.activation](gate) * up, w["channel_out"])
     return rms_norm(h + update, -1, config.norm_eps)
 
@@ -51,6 +50,9 @@ class Block(nn.Module):
 
     ends: ClassVar[Any] = None  # the class of its embedding and heads, if not the usual one
     ignores: ClassVar[tuple[str, ...]] = ("heads", "rope_theta")  # settings under `model`
+    # fp16 tensor cores want a multiple of 8 numbers along the axis that is contiguous in memory.
+    # In half precision these matrices are laid out by columns, since their rows have any length.
+    by_columns: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:

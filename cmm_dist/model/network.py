@@ -3,7 +3,7 @@
 from torch import nn
 
 from cmm_dist import plugins
-from cmm_dist.model.ends import Ends, SequenceEnds
+from cmm_dist.model.ends import EmbeddingAndHeads, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
 from cmm_dist.model.mixers.plain import PlainBlock
 from cmm_dist.settings.schema import ModelConfig
@@ -19,7 +19,9 @@ class Network(nn.Module):
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
         self.config, self.task = config, task
-        self.ends: Ends = (block_class(config.mixer).ends or SequenceEnds)(config, task)
+        self.ends: EmbeddingAndHeads = (
+            block_class(config.mixer).ends or SequenceEmbeddingAndHeads
+        )(config, task)
         self.low = self._blocks(config.layers)
         self.high = self._blocks(config.h_layers)
         if config.initial_state == "fixed":

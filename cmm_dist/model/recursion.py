@@ -1,19 +1,19 @@
 """The recursion, over one copy of a network's weights. States are [B, S, D]."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from cmm_dist.model.compiling import compiled
 from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
-from cmm_dist.settings.schema import ModelConfig, NoiseConfig
-from cmm_dist.settings.shapes import calls_per_segment, differentiated_calls
+from cmm_dist.model.recompute import recomputed
+from cmm_dist.settings.schema import EngineConfig, ModelConfig, NoiseConfig
 
 BlockFunction = Callable[[Tensor, Weights, ModelConfig], Tensor]
 
@@ -36,22 +36,57 @@ class State(NamedTuple):
 class Execution:
     """How to compute; none of it changes what is computed."""
 
-    dtype: torch.dtype = torch.float32
+    dtype: torch.dtype = torch.float32  # of the matrix products
     compile: bool = False
     checkpoint: bool = False
+    fp32_states: bool = False  # x, z_H, z_L and the sums inside a block, under half precision
+    compile_terms: bool = False  # the loss terms too
+
+    @classmethod
+    def of_training(
+        cls, engine: EngineConfig, dtype: torch.dtype, compile: bool, on_gpu: bool
+    ) -> "Execution":
+        """On a CPU the loss terms are too little work to repay compiling them."""
+        checkpoint = engine.activation_checkpointing
+        return cls(dtype, compile, checkpoint, engine.fp32_states, compile and on_gpu)
+
+    @property
+    def half(self) -> bool:
+        return self.dtype in (torch.float16, torch.bfloat16)
+
+    @property
+    def state_dtype(self) -> torch.dtype:
+        return torch.float32 if self.half and self.fp32_states else self.dtype
 
 
-@functools.cache
-def _compiled(function: BlockFunction) -> BlockFunction:
-    # `import torch` loads neither of these.
-    import torch._dynamo
-    import torch._functorch.config
+def _gradient_if(wanted: bool) -> AbstractContextManager[None]:
+    return nullcontext() if wanted else torch.no_grad()
 
-    # AlgGradNorm differentiates one graph several times, which donated buffers forbid.
-    torch._functorch.config.donated_buffer = False
-    # A variant for each of: gradient or none, and each batch size of training and evaluation.
-    torch._dynamo.config.recompile_limit = 64
-    return torch.compile(function, dynamic=False, fullgraph=True)
+
+def _update(
+    z: Tensor,
+    context: Tensor | None,
+    zeta: Tensor | None,
+    blocks: Sequence[tuple[BlockFunction, Weights]],
+    config: ModelConfig,
+    noise: NoiseConfig,
+    checkpoint: bool,
+) -> Tensor:
+    """z + h (F(z + context) - z), and then noise; with no context, F(z) alone. All are [S, B, D].
+
+    This is what is compiled, so that the sums and the noise ride on the blocks' own kernels.
+    """
+    f = z if context is None else z + context
+    for run, weights in blocks:
+        f = recomputed(run, f, weights, config) if checkpoint else run(f, weights, config)
+    if context is not None and config.euler_step != 1:
+        f = z + config.euler_step * (f - z)
+    if zeta is None:
+        return f
+    sigma = noise.sigma * config.euler_step**0.5
+    if noise.kind == "additive":
+        return torch.add(f, zeta, alpha=sigma)
+    return torch.addcmul(f, f, zeta, value=sigma)
 
 
 class Recursion:
@@ -66,38 +101,58 @@ class Recursion:
         self.execution = execution or Execution()
         self.parameters = parameters or dict(network.named_parameters())
         self._weights: dict[str, dict[str, Tensor]] = {}
-        narrowed = {name: p.to(self.execution.dtype) for name, p in self.parameters.items()}
-        for name, tensor in (narrowed | dict(network.named_buffers())).items():
+        for name, tensor in (dict(self.parameters) | dict(network.named_buffers())).items():
             owner, own_name = network.owner_of(name)
+            if name in self.parameters:
+                tensor = self._cast(tensor, owner, own_name)
             self._weights.setdefault(owner, {})[own_name] = tensor
-        # With these, calls without a gradient share one compiled graph in training and evaluation.
+        # For calls without a gradient, which then compile alike in training and in evaluation.
         self._constants = {
             owner: {name: tensor.detach() for name, tensor in weights.items()}
             for owner, weights in self._weights.items()
         }
 
+    def _cast(self, weight: Tensor, owner: str, name: str) -> Tensor:
+        execution = self.execution
+        if owner == "ends":
+            return weight.to(execution.state_dtype)
+        if execution.half and name in cast(Block, self.network.get_submodule(owner)).by_columns:
+            return weight.T.to(execution.dtype, memory_format=torch.contiguous_format).T
+        return weight.to(execution.dtype)
+
     def _autocast(self, like: Tensor) -> torch.autocast:
-        dtype = self.execution.dtype
-        half = dtype in (torch.float16, torch.bfloat16)
+        dtype, half = self.execution.dtype, self.execution.half
         # The weights are cast already; autocast's own cache would only pin stale copies.
         return torch.autocast(like.device.type, dtype if half else None, half, cache_enabled=False)
 
-    def _apply(self, level: str, h: Tensor) -> Tensor:
-        differentiate = torch.is_grad_enabled()
-        h = h.transpose(0, 1).contiguous()  # free: states stay token-major in memory
-        with self._autocast(h):
-            for name in self.network.route(level):
-                run = cast(Block, self.network.get_submodule(name)).run
-                function = _compiled(run) if self.execution.compile else run
-                w = (self._weights if differentiate else self._constants)[name]
-                if differentiate and self.execution.checkpoint:
-                    # The reentrant kind gives wrong per-term gradients, with no error.
-                    h = checkpoint(
-                        function, h, w, self.config, use_reentrant=False, preserve_rng_state=False
-                    )
-                else:
-                    h = function(h, w, self.config)
-        return h.transpose(0, 1)
+    def _token_major(self, z: Tensor) -> Tensor:
+        z = z.transpose(0, 1).contiguous()  # free: states stay token-major in memory
+        if self.execution.compile and z.requires_grad != torch.is_grad_enabled():
+            # Or each mix of inputs with and without a gradient would be compiled anew.
+            return z.detach().requires_grad_(torch.is_grad_enabled())
+        return z
+
+    def _apply(
+        self,
+        level: str,
+        z: Tensor,
+        context: Tensor | None = None,
+        draws: Draws | None = None,
+        noise: NoiseConfig | None = None,
+    ) -> Tensor:
+        """`_update` with the network of `level`, on [B, S, D]."""
+        differentiate, noise = torch.is_grad_enabled(), noise or self.config.noise
+        weights = self._weights if differentiate else self._constants
+        blocks = [
+            (cast(Block, self.network.get_submodule(name)).run, weights[name])
+            for name in self.network.route(level)
+        ]
+        zeta = draws.normal(z).transpose(0, 1) if draws and noise.enabled else None
+        z, context = self._token_major(z), None if context is None else self._token_major(context)
+        update = compiled(_update) if self.execution.compile else _update
+        checkpoint = differentiate and self.execution.checkpoint
+        with self._autocast(z):
+            return update(z, context, zeta, blocks, self.config, noise, checkpoint).transpose(0, 1)
 
     def low(self, h: Tensor) -> Tensor:
         """F_L."""
@@ -138,12 +193,10 @@ class Recursion:
         With `draws`, noise follows every F: the model's own, unless `noise` is given.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
-        config, noise = self.config, noise or self.config.noise
-        calls = calls_per_segment(config)
-        without_gradient = 0 if full_gradient else calls - differentiated_calls(config)
-        for _ in range(config.h_cycles):
-            state = self.cycle(state, x, draws, noise, without_gradient)
-            without_gradient -= config.l_cycles + 1
+        gradient = "all_cycles" if full_gradient else self.config.gradient
+        for cycles_left in reversed(range(self.config.h_cycles)):
+            with _gradient_if(gradient == "all_cycles" or cycles_left == 0):
+                state = self.cycle(state, x, draws, noise, last_step_only=gradient == "last_step")
         return state
 
     def cycle(
@@ -152,32 +205,16 @@ class Recursion:
         x: Tensor,
         draws: Draws | None = None,
         noise: NoiseConfig | None = None,
-        without_gradient: int = 0,
+        last_step_only: bool = False,
     ) -> State:
-        """N_L times z_L = F(z_L + z_H + x); then z_H = F(z_H + z_L).
+        """N_L times z_L = F_L(z_L + z_H + x); then z_H = F_H(z_H + z_L).
 
-        No gradient passes through the first `without_gradient` of these calls.
+        With `last_step_only`, no gradient passes through the earlier updates of z_L.
         """
         z_h, z_l = state
-        noise, differentiate = noise or self.config.noise, torch.is_grad_enabled()
-        step = self.config.euler_step
-        for call in range(self.config.l_cycles):
-            with torch.set_grad_enabled(differentiate and call >= without_gradient):
-                z_l = _euler(z_l, self.low(z_l + (z_h + x)), step, draws, noise)
-        with torch.set_grad_enabled(differentiate and self.config.l_cycles >= without_gradient):
-            z_h = _euler(z_h, self.high(z_h + z_l), step, draws, noise)
+        context = z_h + x
+        for steps_left in reversed(range(self.config.l_cycles)):
+            with _gradient_if(steps_left == 0 or not last_step_only):
+                z_l = self._apply("low", z_l, context, draws, noise)
+        z_h = self._apply("high", z_h, z_l, draws, noise)
         return State(z_h, z_l)
-
-
-def _euler(z: Tensor, f: Tensor, step: float, draws: Draws | None, noise: NoiseConfig) -> Tensor:
-    """z + h (F - z), which is F at h = 1, and then noise that is sqrt(h) times as large."""
-    return _perturb(f if step == 1 else z + step * (f - z), draws, noise, step**0.5)
-
-
-def _perturb(z: Tensor, draws: Draws | None, noise: NoiseConfig, scale: float = 1.0) -> Tensor:
-    """z + sigma zeta, or z (1 + sigma zeta)."""
-    if draws is None or not noise.enabled:
-        return z
-    if noise.kind == "additive":
-        return torch.add(z, draws.normal(z), alpha=scale * noise.sigma)
-    return torch.addcmul(z, z, draws.normal(z), value=scale * noise.sigma)

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from cmm_dist import plugins
 from cmm_dist.errors import UserError
-from cmm_dist.model.carry import Carry, Offer
+from cmm_dist.model.carry import Batch, Carry
+from cmm_dist.model.compiling import fusing
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
+from cmm_dist.moved import renamed
 from cmm_dist.objective.method import Segment
 from cmm_dist.settings.schema import Config, Term
 from cmm_dist.settings.slots import Layout
@@ -30,16 +32,17 @@ class SegmentObjective:
     layout: Layout
     gather: Callable[[Tensor], Tensor]  # from a rank's share of rows to all slots' rows
 
+    @renamed(offer="batch")
     def __call__(
-        self, recursion: Recursion, carry: Carry, offer: Offer, slots: range, draws: Draws
+        self, recursion: Recursion, carry: Carry, batch: Batch, slots: range, draws: Draws
     ) -> Outcome:
-        carry = carry.refill(offer)
+        carry = carry.refill(batch)
         x = recursion.embed(carry.inputs)
         state = State(carry.z_h, carry.z_l).replace_where(carry.halted, recursion.initial(x))
         state = recursion.segment(state, x, draws)
         logits, halting = recursion.read(state.z_h)
         solved = ((logits.argmax(-1) == carry.labels) | (carry.labels == PADDING)).all(1)
-        carry = carry.advance(state, halting, offer, self.config.act)
+        carry = carry.advance(state, halting, batch, self.config.act)
         segment = Segment(
             *(carry.inputs, carry.labels, x, *state, logits, halting, solved),
             is_last=carry.segments >= self.config.act.max_segments,
@@ -50,7 +53,8 @@ class SegmentObjective:
             layout=self.layout,
             gather=self.gather,
         )
-        losses = {term: self._part_of_mean(term, segment) for term in self.config.loss.active}
+        with fusing(recursion.execution.compile_terms):
+            losses = {term: self._part_of_mean(term, segment) for term in self.config.loss.active}
         return Outcome(carry, losses, solved)
 
     def _part_of_mean(self, term: Term, segment: Segment) -> Tensor:

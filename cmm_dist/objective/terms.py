@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from cmm_dist.model.compiling import fusible
 from cmm_dist.model.jacobian import mean_diagonal
 from cmm_dist.model.recursion import State
 from cmm_dist.objective.stablemax import cross_entropy
@@ -13,6 +14,7 @@ from cmm_dist.objective.stablemax import cross_entropy
 Map = Callable[[Tensor], Tensor]
 
 
+@fusible
 def language_model(
     logits: Tensor,
     labels: Tensor,
@@ -44,10 +46,14 @@ def continue_target(next_logits: Tensor, last_segment: Tensor) -> Tensor:
     return torch.where(last_segment, next_logits[:, 0], next_logits.amax(1)).sigmoid()
 
 
+@fusible
+def _mean_square_gap(z: Tensor, target: Tensor) -> Tensor:
+    return (z.float() - target).square().mean((1, 2))
+
+
 def equilibrium(f_high: Map, state: State) -> Tensor:
     """mean (detach(z_H) - F_H(z_H + z_L))^2."""
-    moved = f_high(state.z_h + state.z_l)
-    return (moved.float() - state.z_h.detach()).square().mean((1, 2))
+    return _mean_square_gap(f_high(state.z_h + state.z_l), state.z_h.detach())
 
 
 def return_to(cycle: Callable[[State], State], state: State, push: State) -> Tensor:
@@ -57,8 +63,7 @@ def return_to(cycle: Callable[[State], State], state: State, push: State) -> Ten
     """
     home = state.detach()
     back = cycle(State(home.z_h + push.z_h, home.z_l + push.z_l))
-    gaps = [(z.float() - z_0).square().mean((1, 2)) for z, z_0 in zip(back, home, strict=True)]
-    return (gaps[0] + gaps[1]) / 2
+    return (_mean_square_gap(back.z_h, home.z_h) + _mean_square_gap(back.z_l, home.z_l)) / 2
 
 
 def rh_stable(f_high: Map, state: State, probe: Tensor) -> Tensor:
@@ -76,6 +81,7 @@ def repulsion(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
     return repulsion_by_slot(own, peers, paired).sum()
 
 
+@fusible
 def repulsion_by_slot(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
     """For each i, the sum of <u_i, u_j>^2 over the j marked in `paired`, with u = z / |z|.
 

@@ -1,103 +1,78 @@
-"""Memory and FLOPs of one micro-batch, read off a dry run of the real objective.
+"""Memory, FLOPs, bytes and launches of one micro-batch, read off a dry run of the real objective.
 
 The tensors are fake: they have shapes and types, and no data. The figures therefore follow the
 code for every setting, with no second copy of the model as formulas.
 """
 
-import weakref
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
-from torch.utils.flop_counter import flop_registry
 
-from cmm_dist.model.carry import Carry, Offer
+from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import Network
-from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
-from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.rehearsal import Rehearsal
 from cmm_dist.objective.watch import measuring_period
+from cmm_dist.planning.fusion import FusionMeter
+from cmm_dist.planning.meter import Work
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import Layout
 from cmm_dist.tasks import Task
 
 
+class Cost(NamedTuple):
+    """Of one micro-batch."""
+
+    segment: Work = Work()  # forward and backward
+    balance: Work = Work()  # the extra backward passes for the terms' norms, a step on average
+
+
 @dataclass(frozen=True)
 class Trace:
-    peak_bytes: int  # beyond the weights, their state and the carry
-    flops_per_slot: float  # one segment, forward and backward, in matrix products
+    peak_bytes: int  # uncompiled, beyond the weights, their state and the carry
+    flops_per_slot: float  # one uncompiled segment, forward and backward, in matrix products
     balance_flops_per_slot: float  # the extra backward passes for the terms' norms, a step
-
-
-class _Meter(TorchDispatchMode):
-    def __init__(self, existing: list[torch.Tensor]) -> None:
-        super().__init__()
-        self.live = self.peak = self.flops = 0
-        self._storages = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if count := flop_registry.get(func.overloadpacket):
-            self.flops += count(*args, **(kwargs or {}), out_val=result)
-        elif "flash_attention_for_cpu" in func.__name__:  # which torch's counter does not know
-            backward = "backward" in func.__name__
-            query = args[1 if backward else 0]
-            self.flops += (10 if backward else 4) * query.numel() * query.shape[-2]
-        for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor):
-                self._watch(tensor.untyped_storage())
-        return result
-
-    def _watch(self, storage: torch.UntypedStorage) -> None:
-        if storage not in self._storages:
-            self._storages.add(storage)
-            self.live += storage.nbytes()
-            self.peak = max(self.peak, self.live)
-            weakref.finalize(storage, self._release, storage.nbytes())
-
-    def _release(self, size: int) -> None:
-        self.live -= size
+    slots: int = 1
+    uncompiled: Cost = field(default_factory=Cost)
+    compiled: Cost = field(default_factory=Cost)
+    kept_bytes: int = 0  # the most that compiling adds to the peak
 
 
 def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype) -> Trace:
-    """For the largest micro-batch of `layout`, not compiled, as it runs on a V100 or T4."""
+    """For the largest micro-batch of `layout`, on a GPU."""
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
-    execution = Execution(dtype, checkpoint=config.engine.activation_checkpointing)
-
-    def gather(rows: torch.Tensor) -> torch.Tensor:
-        return rows.new_empty(layout.total, *rows.shape[1:]).clone()  # received, then unpadded
-
+    execution = Execution.of_training(config.engine, dtype, compile=True, on_gpu=True)
     with torch.device("meta"):
         network = Network(config.model, task)
     with FakeTensorMode(allow_non_fake_inputs=True):
         for module in network.modules():
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, torch.empty(buffer.shape))
-        weights = {
+        parameters = {
             name: torch.empty(parameter.shape, requires_grad=True)
             for name, parameter in network.named_parameters()
         }
-        carry = Carry.empty(network, len(slots), dtype).to(cpu, dtype)
-        offer = Offer(carry.inputs, carry.labels, carry.segments)
-        with _Meter([*weights.values(), *network.buffers(), *carry]) as meter:
-            copies = {name: weight.clone() for name, weight in weights.items()}
-            outcome = SegmentObjective(config, layout, gather)(
-                Recursion(network, execution, copies),
-                carry,
-                offer,
-                slots,
-                Draws((0,), slots, layout.total, cpu),
-            )
-            forward = meter.flops
+        rehearsal = Rehearsal(config, layout, slots, network, execution.state_dtype, cpu)
+        meter = FusionMeter([*parameters.values(), *network.buffers(), *rehearsal.carry])
+        with meter, compiled_by(meter.compiler):
+            aliases = {name: parameter.view_as(parameter) for name, parameter in parameters.items()}
+            losses = rehearsal(Recursion(network, execution, aliases)).losses
+            forward = meter.work, meter.fused
             if config.loss.measured:
-                differentiate_apart(outcome.losses, copies, network.last_shared_layer)
-            apart = meter.flops - forward
-            del copies
-            torch.stack(list(outcome.losses.values())).sum().backward()
-            together = meter.flops - forward - apart
-    extra = max(0, apart - together) / measuring_period(config)
-    return Trace(meter.peak, (forward + together) / len(slots), extra / len(slots))
+                differentiate_apart(losses, aliases, network.last_shared_layer)
+            apart, kept = (meter.work, meter.fused), meter.kept_bytes
+            torch.stack(list(losses.values())).sum().backward()
+
+    def cost(forward: Work, with_apart: Work, everything: Work) -> Cost:
+        backward = everything - with_apart
+        extra = with_apart - forward - backward if config.loss.measured else Work()
+        return Cost(forward + backward, 1 / measuring_period(config) * extra)
+
+    plain, fused = map(cost, forward, apart, (meter.work, meter.fused))
+    flops, balance_flops = (work.flops / len(slots) for work in plain)
+    return Trace(
+        meter.peak, flops, balance_flops, len(slots), plain, fused, meter.kept_bytes - kept
+    )

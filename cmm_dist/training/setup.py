@@ -15,27 +15,13 @@ from cmm_dist.engine.world import World
 from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
-from cmm_dist.model.recursion import Execution
+from cmm_dist.moved import renamed
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
-from cmm_dist.settings.shapes import calls_per_segment
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.checkpoint import read_checkpoint
+from cmm_dist.training.execution import agree_on_precision, choose_execution
 from cmm_dist.training.init_from import start_from
 from cmm_dist.training.trainer import Trainer
-
-# In numbers put out by blocks on a rank. Below the first a compiled call is mostly overhead;
-# below the second the whole run is shorter than the compilation.
-_COMPILE_FROM_A_SEGMENT, _COMPILE_FROM_A_RUN = 1e6, 1e8
-
-
-def _compilation_pays(network: Network, schedule: Schedule, ranks: int) -> bool:
-    config, model = schedule.config, network.config
-    slots = len(lay_out(config, ranks).shares[0])
-    numbers = slots * network.ends.tokens * model.hidden_size
-    numbers *= model.layers * calls_per_segment(model)
-    segments = schedule.total_steps * config.train.segments_per_step
-    return numbers >= _COMPILE_FROM_A_SEGMENT and numbers * segments >= _COMPILE_FROM_A_RUN
 
 
 def _first_weights(network: Network, config: Config) -> dict[str, torch.Tensor]:
@@ -44,12 +30,13 @@ def _first_weights(network: Network, config: Config) -> dict[str, torch.Tensor]:
     return network.state_dict()
 
 
+@renamed(beat="heartbeat")
 def build_trainer(
     config: Config,
     world: World,
     manifest: Manifest,
     checkpoint: Path | None = None,
-    beat: Callable[[], None] = lambda: None,
+    heartbeat: Callable[[], None] = lambda: None,
 ) -> tuple[Trainer, dict[str, Any]]:
     torch.manual_seed(config.run.seed)
     network = Network(config.model, manifest.task)
@@ -57,18 +44,16 @@ def build_trainer(
         network.load_state_dict(world.on_main(partial(_first_weights, network, config)))
     schedule = Schedule(config, manifest.base_puzzles)
     engine = config.engine
-    # On unlike GPUs, `auto` must come to one answer: the widest-spread type that any rank picks.
-    precision = hardware.choose_precision(engine.precision, world.device)
-    votes = torch.tensor([precision == name for name in hardware.DTYPES], device=world.device)
-    precision = list(hardware.DTYPES)[int(world.sum(votes.long()).nonzero()[0])]
-    pays = _compilation_pays(network, schedule, world.size)
-    compiled, why = hardware.choose_compile(engine.compile, world.device, pays)
+    precision = agree_on_precision(engine.precision, world)
+    execution, why = choose_execution(
+        schedule, world, network.to(world.device), hardware.DTYPES[precision]
+    )
     facts = {
         "engine": "deepspeed",
         "world_size": world.size,
         "zero_stage": engine.zero_stage,
         "precision": precision,
-        "compile": compiled,
+        "compile": execution.compile,
         "device": hardware.describe_device(world.device),
         "parameters": network.parameter_count(),
         "versions": {"cmm-dist": __version__, "python": platform.python_version()}
@@ -80,12 +65,13 @@ def build_trainer(
             "size": manifest.task.size,
         },
     }
-    execution = Execution(hardware.DTYPES[precision], compiled, engine.activation_checkpointing)
     snapshot = world.on_main(partial(read_checkpoint, checkpoint)) if checkpoint else None
-    trainer = Trainer(config, world, network, execution, schedule, snapshot, beat)
+    trainer = Trainer(config, world, network, execution, schedule, snapshot, heartbeat)
+    states = " with fp32 states" if execution.state_dtype != execution.dtype else ""
     log.info(
         f"{manifest.task} from {manifest.source}; {facts['parameters']:,} parameters\n"
-        f"DeepSpeed ZeRO {engine.zero_stage} on {world.size} x {facts['device']}, {precision}, "
-        f"{'compiled' if compiled else 'not compiled'} ({why})\n{trainer.optimizer_name}"
+        f"DeepSpeed ZeRO {engine.zero_stage} on {world.size} x {facts['device']}, "
+        f"{precision}{states}, {'compiled' if execution.compile else 'not compiled'} ({why})\n"
+        f"{trainer.optimizer_name}"
     )
     return trainer, facts | {"optimizer": trainer.optimizer_name}

@@ -17,6 +17,7 @@ from cmm_dist.model.ends import EMBEDDING
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.moved import renamed
 from cmm_dist.objective.balance import Balance
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
@@ -40,6 +41,9 @@ class Progress:
 
 
 class Trainer:
+    """Here `weights` are those of the loss terms, and the network has `parameters`."""
+
+    @renamed(beat="heartbeat")
     def __init__(
         self,
         config: Config,
@@ -48,10 +52,12 @@ class Trainer:
         execution: Execution,
         schedule: Schedule,
         snapshot: Snapshot | None = None,
-        beat: Callable[[], None] = lambda: None,
+        heartbeat: Callable[[], None] = lambda: None,
     ) -> None:
+        """`heartbeat` is called after each pass, to show a watchdog that the rank is alive."""
         self.config, self.world, self.execution, self.schedule = config, world, execution, schedule
-        self.network, self.beat = network.to(world.device), beat
+        self.network = network.to(world.device)
+        self.heartbeat = self.beat = heartbeat  # `beat` is its released name
         self.layout = lay_out(config, world.size)
         self.pieces = self.layout.pieces(world.rank)
         self.gather = partial(world.gather, shares=self.layout.shares)
@@ -61,13 +67,16 @@ class Trainer:
         fp16, scaling = execution.dtype == torch.float16, config.engine.loss_scale
         self.scale = LossScale(scaling.initial if fp16 else 1.0, scaling.growth_interval, fp16)
         self.ema = Ema(network, config.ema)
+        states = execution.state_dtype
         self.carries = [
-            Carry.empty(network, len(piece), execution.dtype).to(world.device, execution.dtype)
+            Carry.empty(network, len(piece), states).to(world.device, states)
             for piece in self.pieces
         ]
         if snapshot:
-            self._restore(snapshot)  # before ZeRO takes the weights apart
-        self.optimizer, self.optimizer_name = build_optimizer(network, config.optim, world.device)
+            self._restore(snapshot)  # before ZeRO takes the parameters apart
+        self.optimizer, self.optimizer_name = build_optimizer(
+            network, config.optim, world.device, config.engine.zero_stage
+        )
         self.engine = Engine(
             network, self.optimizer, world, config.engine.zero_stage, config.optim.clip_norm
         )
@@ -92,7 +101,7 @@ class Trainer:
                 loss_of = partial(self._loss, index, tally, frozen, measure) if piece else no_loss
                 last = segment == n_grad and index == len(self.pieces) - 1
                 self.engine.accumulate(loss_of, self.scale.value, last)
-                self.beat()
+                self.heartbeat()
             progress.segments += 1
 
         report = tally.reduce(self.engine.overflowed, stop(), seconds())
@@ -104,10 +113,10 @@ class Trainer:
         progress.step, self.bad_steps = progress.step + 1, 0
         rate = self.schedule.learning_rate(progress.step)
         for group in self.optimizer.param_groups:
-            # requires_grad = False does not freeze a weight that ZeRO holds; a rate of 0 does.
+            # requires_grad = False does not freeze a parameter that ZeRO holds; a rate of 0 does.
             group["lr"] = 0.0 if frozen and group["embedding"] else rate
         self.engine.step()
-        self.ema.update(self.engine.weights(), progress.step)
+        self.ema.update(self.engine.state_dict(), progress.step)
         if measured:
             self._watch.note(progress.step, report.weights, report.gradient_norms)
             if self.config.loss.balance.enabled:
@@ -115,20 +124,25 @@ class Trainer:
         return report
 
     def _loss(
-        self, index: int, tally: StepTally, frozen: bool, measure: bool, weights: dict[str, Tensor]
+        self,
+        index: int,
+        tally: StepTally,
+        frozen: bool,
+        measure: bool,
+        parameters: dict[str, Tensor],
     ) -> Tensor:
         """One segment on one micro-batch. Nothing in it waits for the device."""
         if frozen:
-            weights = weights | {
+            parameters = parameters | {
                 # Still in the graph, so that x needs a gradient as before and nothing recompiles.
-                name: weight.detach() + 0 * weight
-                for name, weight in weights.items()
+                name: parameter.detach() + 0 * parameter
+                for name, parameter in parameters.items()
                 if name in EMBEDDING
             }
         slots = self.pieces[index]
         key = (self.config.run.seed, NOISE_STREAM, self.progress.segments)
         outcome = self.objective(
-            Recursion(self.network, self.execution, weights),
+            Recursion(self.network, self.execution, parameters),
             self.carries[index],
             self.feed.offers[index],
             slots,
@@ -140,7 +154,7 @@ class Trainer:
         weighted = {n: unit * tally.weights[n] * loss for n, loss in outcome.losses.items()}
         if not measure:
             return torch.stack(list(weighted.values())).sum()
-        gradients, total = differentiate_apart(weighted, weights, self.network.last_shared_layer)
+        gradients, total = differentiate_apart(weighted, parameters, self.network.last_shared_layer)
         tally.measure(outcome.losses, gradients, unit)
         return total
 
@@ -165,7 +179,7 @@ class Trainer:
         columns = zip(*self.carries, strict=True)
         carry = Carry(*(self.gather(torch.cat(column)) for column in columns))
         tensors = sections(
-            weights=self.engine.weights(),
+            weights=self.engine.state_dict(),  # the checkpoint's name for the parameters
             moments=self.engine.moments(),
             ema=self.ema.network.state_dict(),
             carry=carry._asdict(),
@@ -188,7 +202,7 @@ class Trainer:
         carry = Carry(**snapshot.section("carry"))
         self.carries = [
             Carry(*(column[piece.start : piece.stop] for column in carry)).to(
-                self.world.device, self.execution.dtype
+                self.world.device, self.execution.state_dtype
             )
             for piece in self.pieces
         ]

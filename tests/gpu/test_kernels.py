@@ -8,7 +8,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from cmm_dist.errors import UserError
 from cmm_dist.model import hardware
-from cmm_dist.model.carry import Carry, Offer
+from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
@@ -46,13 +46,13 @@ def segment(mixer, device, dtype, settings=(), around=nullcontext):
     network = network_for(config, device)
     labels = torch.randint(2, 6, (SLOTS, 16))
     inputs = torch.where(torch.rand(SLOTS, 16) < 0.5, labels, 1)
-    offer = Offer(*(part.to(device) for part in (inputs, labels, torch.ones(SLOTS).long())))
+    batch = Batch(*(part.to(device) for part in (inputs, labels, torch.ones(SLOTS).long())))
     carry = Carry.empty(network, SLOTS, dtype).to(device, dtype)
     objective = SegmentObjective(config, lay_out(config, 1), lambda rows: rows)
     draws = Draws((0,), range(SLOTS), SLOTS, torch.device(device.replace("meta", "cpu")))
     with around():
         recursion = Recursion(network, Execution(dtype, checkpoint=True))
-        loss = sum(objective(recursion, carry, offer, range(SLOTS), draws).losses.values())
+        loss = sum(objective(recursion, carry, batch, range(SLOTS), draws).losses.values())
         gradients = torch.autograd.grad(256 * loss, list(network.parameters()))
     return loss.detach(), torch.cat([gradient.flatten() for gradient in gradients]) / 256
 
@@ -93,7 +93,7 @@ def test_a_segment_stays_on_its_device_and_never_waits_for_it(device, mixer, mon
     """A meta tensor has no values: reading one raises, and so does mixing it with the CPU's."""
     if device == "meta":
         monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
-        monkeypatch.setattr("cmm_dist.model.recursion.checkpoint", lambda f, *args, **_: f(*args))
+        monkeypatch.setattr("cmm_dist.model.recursion.recomputed", lambda f, *args: f(*args))
     around = _waiting_is_an_error if device == "cuda" else nullcontext
     loss, gradient = segment(mixer, device, torch.float16, RANDOM, around)
     assert loss.device.type == gradient.device.type == device

@@ -103,7 +103,7 @@ def test_compiled_code_sees_one_shape(monkeypatch):
     def spying(function):
         return lambda h, *rest: shapes.add(h.shape[1]) or function(h, *rest)
 
-    monkeypatch.setattr(recursion_module, "_compiled", spying)
+    monkeypatch.setattr(recursion_module, "compiled", spying)
     network = tiny_network()
     compiled = Recursion(network, Execution(compile=True))
     for count in (9, 15):

@@ -12,20 +12,24 @@ CUDA = torch.device("cuda", 0)
 def pretend(monkeypatch, name, capability):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: name)
+    monkeypatch.setattr("cmm_dist.model.hardware.find_spec", lambda module: module == "triton")
 
 
 @pytest.mark.parametrize(("name", "capability"), [("V100", (7, 0)), ("T4", (7, 5))])
-def test_an_old_gpu_refuses_bf16_and_compilation_and_auto_avoids_both(
-    monkeypatch, name, capability
-):
+def test_a_v100_and_a_t4_compile_and_refuse_bf16(monkeypatch, name, capability):
     pretend(monkeypatch, name, capability)
 
     assert choose_precision("auto", CUDA) == "fp16"
-    compiled, why = choose_compile("auto", CUDA, pays=True)
-    assert not compiled and name in why
+    assert choose_compile("auto", CUDA, pays=True) == (True, "auto")
     with pytest.raises(UserError, match=f"{name}.*no bf16.*fp16"):
         choose_precision("bf16", CUDA)
-    with pytest.raises(UserError, match=f"{name}.*engine.compile=false"):
+
+
+def test_a_gpu_before_sm_70_does_not_compile(monkeypatch):
+    pretend(monkeypatch, "P100", (6, 0))
+
+    assert not choose_compile("auto", CUDA, pays=True)[0]
+    with pytest.raises(UserError, match=r"P100.*engine.compile=false"):
         choose_compile(True, CUDA, pays=True)
 
 

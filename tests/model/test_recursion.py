@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from cmm_dist.model.carry import Carry, Offer, draw_min_segments
+from cmm_dist.model.carry import Batch, Carry, draw_min_segments
 from cmm_dist.model.jacobian import mean_diagonal, rademacher
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
-from cmm_dist.model.recursion import Recursion, State
+from cmm_dist.model.recursion import Execution, Recursion, State
 from cmm_dist.settings.loader import load_config
 from cmm_dist.settings.schema import ActConfig, ModelConfig
 from cmm_dist.tasks import get_task
@@ -13,10 +13,10 @@ from cmm_dist.tasks import get_task
 CPU = torch.device("cpu")
 
 
-def tiny(**settings):
+def tiny(dtype=torch.float32, **settings):
     torch.manual_seed(0)
     config = ModelConfig(**{"hidden_size": 8, "prefix_len": 1, "l_cycles": 2} | settings)
-    recursion = Recursion(Network(config, get_task("sudoku", 4)))
+    recursion = Recursion(Network(config, get_task("sudoku", 4)).to(dtype), Execution(dtype))
     return recursion, recursion.embed(torch.randint(1, 6, (3, 16)))
 
 
@@ -43,7 +43,7 @@ def test_parameter_counts_are_those_of_the_official_code_and_the_paper(preset, o
     ("gradient", "detach_before"), [("all_cycles", 0), ("last_cycle", 6), ("last_step", 7)]
 )
 def test_a_segment_is_the_papers_loop_in_value_and_gradient(gradient, detach_before):
-    recursion, x = tiny(gradient=gradient)
+    recursion, x = tiny(torch.float64, gradient=gradient)  # so that the order of sums is no matter
     z_h, z_l = x, torch.zeros_like(x)
     for call, level in enumerate("LLHLLHLLH"):
         if call and call == detach_before:
@@ -142,8 +142,8 @@ def test_the_routh_hurwitz_probe_agrees_with_the_full_jacobian(mixer):
 def carry_after(segments, q_halt, minimum, act, z=0.0, q_continue=9.0):
     cells, state = torch.zeros(1, 2), State(torch.full((1, 2, 2), z), torch.zeros(1, 2, 2))
     carry = Carry(*state, cells, cells, torch.tensor([segments]), torch.tensor([False]))
-    offer = Offer(cells, cells, torch.tensor([minimum]))
-    return carry.advance(state, torch.tensor([[q_halt, q_continue]]), offer, act)
+    batch = Batch(cells, cells, torch.tensor([minimum]))
+    return carry.advance(state, torch.tensor([[q_halt, q_continue]]), batch, act)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,7 @@ def test_only_halted_slots_take_the_offered_puzzle():
     old, z = torch.tensor([[1], [2]]), torch.zeros(2, 1, 1)
     carry = Carry(z, z, old, -old, torch.tensor([5, 6]), torch.tensor([False, True]))
 
-    carry = carry.refill(Offer(10 * old, -10 * old, torch.ones(2)))
+    carry = carry.refill(Batch(10 * old, -10 * old, torch.ones(2)))
 
     assert (carry.inputs.tolist(), carry.labels.tolist()) == ([[1], [20]], [[-1], [-20]])
     assert carry.segments.tolist() == [5, 0]

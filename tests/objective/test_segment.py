@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from cmm_dist.model.carry import Carry, Offer
+from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
@@ -24,17 +24,17 @@ def run_segment(*overrides, execution=None, labels=None):
     config, execution = load_config("demo", [*SMALL, *overrides]), execution or Execution()
     torch.manual_seed(0)
     network = Network(config.model, get_task("sudoku", 4))
-    offer = Offer(torch.randint(1, 6, (4, 16)), torch.randint(2, 6, (4, 16)), torch.ones(4))
-    offer = offer if labels is None else offer._replace(labels=labels)
+    batch = Batch(torch.randint(1, 6, (4, 16)), torch.randint(2, 6, (4, 16)), torch.ones(4))
+    batch = batch if labels is None else batch._replace(labels=labels)
     recursion = Recursion(network, execution)
     outcome = SegmentObjective(config, lay_out(config, 1), None)(
         recursion,
         Carry.empty(network, 4, execution.dtype),
-        offer,
+        batch,
         range(4),
         Draws((0,), range(4), 4, torch.device("cpu")),
     )
-    return outcome, recursion, offer
+    return outcome, recursion, batch
 
 
 def gradient_of(outcome, recursion):
@@ -58,9 +58,9 @@ def mean_squared_cosine(z, pairs):
     ],
 )
 def test_auxiliary_terms_are_batch_means_at_x_and_at_the_final_state(group, pairs):
-    outcome, recursion, offer = run_segment(f"loss.repulsion_group={group}")
+    outcome, recursion, batch = run_segment(f"loss.repulsion_group={group}")
 
-    x, z_h, z_l = recursion.embed(offer.inputs), outcome.carry.z_h, outcome.carry.z_l
+    x, z_h, z_l = recursion.embed(batch.inputs), outcome.carry.z_h, outcome.carry.z_l
     expected = {
         "rep_x": mean_squared_cosine(x, pairs),
         "rep_z": mean_squared_cosine(z_h, pairs),
@@ -146,16 +146,16 @@ def test_with_a_stride_a_term_is_the_mean_over_every_nth_slot():
 
 def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_home():
     settings = ["loss.weights.return_z=1", "loss.return_noise=0.5", "model.l_cycles=1"]
-    unsolved, recursion, offer = run_segment(*settings)
+    unsolved, recursion, batch = run_segment(*settings)
     z_h, z_l = unsolved.carry.z_h, unsolved.carry.z_l
-    labels = offer.labels.clone()
+    labels = batch.labels.clone()
     labels[1] = recursion.read(z_h)[0].argmax(-1)[1]
 
     outcome, _, _ = run_segment(*settings, labels=labels)
 
     draws = Draws((0,), range(4), 4, torch.device("cpu"))
     pushed_h, pushed_l = (z + 0.5 * draws.normal(z) for z in (z_h, z_l))
-    low = recursion.low(pushed_l + pushed_h + recursion.embed(offer.inputs))
+    low = recursion.low(pushed_l + pushed_h + recursion.embed(batch.inputs))
     gaps = torch.stack([recursion.high(pushed_h + low) - z_h, low - z_l])[:, 1]
     assert unsolved.losses["return_z"] == 0 and outcome.solved.tolist() == [0, 1, 0, 0]
     torch.testing.assert_close(outcome.losses["return_z"], gaps.square().mean() / 4)

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cmm_dist.errors import UserError
-from cmm_dist.model.ends import Ends
+from cmm_dist.model.ends import EmbeddingAndHeads
 from cmm_dist.model.layers import Block, Weights, rms_norm, truncated_normal
 from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
@@ -67,7 +67,7 @@ def _hear(messages: Tensor, size: int) -> Tensor:
     return torch.cat(heard).to(messages.dtype)
 
 
-class GridEnds(Ends):
+class GridEmbeddingAndHeads(EmbeddingAndHeads):
     """A token knows only whether its cell is blank, is given as another digit, or as its own."""
 
     def __init__(self, config: ModelConfig, task: Task) -> None:
@@ -106,7 +106,7 @@ class GridEnds(Ends):
 
 @register("mixer", "grid")
 class GridBlock(Block):
-    ends = GridEnds
+    ends = GridEmbeddingAndHeads
     ignores = (*Block.ignores, "activation", "prefix_len", "prefix_width")
 
     def __init__(self, config: ModelConfig, tokens: int) -> None:

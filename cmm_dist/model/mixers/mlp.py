@@ -11,6 +11,8 @@ from cmm_dist.settings.shapes import swiglu_width
 
 @register("mixer", "mlp")
 class MlpBlock(SwigluBlock):
+    by_columns = ("token_in",)
+
     def __init__(self, config: ModelConfig, tokens: int) -> None:
         super().__init__(config)
         width = swiglu_width(tokens, config.expansion)
@@ -20,7 +22,7 @@ class MlpBlock(SwigluBlock):
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
         columns = h.flatten(1)
-        gate, up = (half @ columns for half in w["token_in"].chunk(2))
+        gate, up = (w["token_in"] @ columns).chunk(2)
         update = w["token_out"] @ (ACTIVATIONS[config.activation](gate) * up)
         # TRM normalises over the token axis here, and its checkpoints depend on that.
         return mix_channels(rms_norm(columns + update, 0, config.norm_eps).view_as(h), w, config)

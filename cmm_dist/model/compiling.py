@@ -1,0 +1,83 @@
+"""Compiled forms of plain functions: one application of F, and the formulas of the loss terms.
+
+Each is small and serves many calls, so compiling is short. A whole segment would take minutes.
+"""
+
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P, T = ParamSpec("P"), TypeVar("T")
+Function = Callable[..., Tensor]
+Compiler = Callable[[Function], Function]
+
+_OPTIONS: dict[str, Any] = {
+    # Otherwise timings on the GPU choose the order of sums, and a resumed run may get another.
+    "deterministic": True,
+    # The parts of a concatenation are written in place, as on a CPU. A GPU would otherwise get a
+    # kernel for SwiGLU's gradient that reads its inputs anew for each half.
+    "max_pointwise_cat_inputs": 0,
+    "max_complex_pointwise_cat_inputs": 0,
+}
+
+
+@functools.cache
+def torch_compiled(function: Function, backend: Any = "inductor") -> Function:
+    # `import torch` loads neither of these.
+    import torch._dynamo
+    import torch._functorch.config
+
+    # AlgGradNorm differentiates one graph several times, which donated buffers forbid.
+    torch._functorch.config.donated_buffer = False
+    # A variant for each of: gradient or none, noise or none, and each number of slots and model.
+    torch._dynamo.config.recompile_limit = 256
+    # torch 2.13 warns every user of selective checkpointing against in-place operations.
+    logging.getLogger("torch._higher_order_ops.wrap").setLevel(logging.ERROR)
+    return torch.compile(function, dynamic=False, fullgraph=True, backend=backend, options=_OPTIONS)
+
+
+_compiler: ContextVar[Compiler] = ContextVar("compiler", default=torch_compiled)
+_fusing = ContextVar("fusing", default=False)
+
+
+def current_compiler() -> Compiler:
+    return _compiler.get()
+
+
+def compiled(function: Function) -> Function:
+    return current_compiler()(function)
+
+
+def fusible(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """Marks a function of tensors that is compiled when it is called under `fusing(True)`."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+        plain = torch.compiler.is_compiling() or not _fusing.get()
+        return (function if plain else compiled(function))(*args, **kwargs)
+
+    return call
+
+
+@contextmanager
+def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def fusing(enabled: bool) -> AbstractContextManager[None]:
+    return _holding(_fusing, enabled)
+
+
+def compiled_by(compiler: Compiler) -> AbstractContextManager[None]:
+    """For those who watch the compiled calls: the trial at start-up, and the count of kernels."""
+    return _holding(_compiler, compiler)

@@ -1,0 +1,96 @@
+"""The trial at start-up: does compiled code build, run, and agree with the code as written?
+
+Triton promises nothing below sm_80, so on a V100 or T4 this is what stands between a compiler's
+fault and a wasted run. It uses the real shapes, so that what it compiles is then kept.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_map_only
+
+from cmm_dist.model.compiling import Function, compiled_by, current_compiler
+from cmm_dist.tasks import Task
+
+# Of a tensor's norm. Fused code rounds less often, so it differs by about a tenth of these.
+_TOLERANCE = {torch.float16: 0.05, torch.bfloat16: 0.2, torch.float32: 0.01}
+
+
+class _Failed(Exception):
+    pass
+
+
+def made_up_cells(task: Task, slots: int, device: torch.device) -> Tensor:
+    """int64 [slots, cells]: any tokens but padding."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randint(1, task.vocab_size, (slots, task.seq_len), generator=generator).to(device)
+
+
+def _value_and_gradients(function: Function, arguments: Any) -> list[Tensor]:
+    copies: dict[int, Tensor] = {}  # a tensor that is given twice stays one tensor
+
+    def copy(tensor: Tensor) -> Tensor:
+        return copies.setdefault(id(tensor), tensor.detach().requires_grad_(tensor.requires_grad))
+
+    args, named = tree_map_only(Tensor, copy, arguments)
+    value = function(*args, **named)
+    if not value.requires_grad:
+        return [value]
+    generator = torch.Generator(value.device).manual_seed(0)
+    direction = torch.empty_like(value).normal_(generator=generator)
+    inputs = [tensor for tensor in copies.values() if tensor.requires_grad]
+    return [value.detach(), *torch.autograd.grad(value, inputs, direction, materialize_grads=True)]
+
+
+def _relative_errors(found: list[Tensor], expected: list[Tensor]) -> Tensor:
+    sizes = torch.stack([tensor.float().norm() for tensor in expected])
+    gaps = [(a.float() - b.float()).norm() for a, b in zip(found, expected, strict=True)]
+    # A gradient that is zero in theory is all rounding; hold it against the largest one.
+    return torch.stack(gaps) / sizes.clamp(min=0.01 * sizes.max() + 1e-12)
+
+
+def _try(function: Function, fast: Function, arguments: Any, tolerance: float) -> Tensor:
+    expected = _value_and_gradients(function, arguments)  # an error here is not the compiler's
+    try:
+        found = _value_and_gradients(fast, arguments)
+        errors = [
+            _relative_errors(found[part], expected[part]).max().item()
+            for part in (slice(1), slice(1, None))
+            if expected[part]
+        ]
+    except Exception as error:
+        cause = str(error).partition("Set TORCHDYNAMO_VERBOSE")[0]
+        raise _Failed(f"{type(error).__name__}: {' '.join(cause.split())[:600]}") from None
+    for what, gap in zip(("output", "gradient"), errors, strict=False):
+        if not gap <= tolerance:
+            raise _Failed(f"the compiled {what} differs from the uncompiled one by {gap:.0%}")
+    return expected[0].requires_grad_(len(expected) > 1)
+
+
+def why_compiled_code_fails(run: Callable[[], object], dtype: torch.dtype) -> str | None:
+    """Try each form of compiled call that `run` makes, forward and backward, against plain code.
+
+    A form is tried once, and later calls get that first result: what `run` computes is no use.
+    """
+    compiler, results = current_compiler(), dict[Any, Tensor]()
+
+    def trying(function: Function) -> Function:
+        def call(*args: Any, **named: Any) -> Tensor:
+            leaves, structure = tree_flatten((args, named))
+            tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+            layouts = [(t.shape, t.stride(), t.dtype, t.requires_grad) for t in tensors]
+            form = (function, str(structure), torch.is_grad_enabled(), len(set(tensors)), *layouts)
+            if form not in results:
+                results[form] = _try(function, compiler(function), (args, named), _TOLERANCE[dtype])
+            return results[form].clone()
+
+        return call
+
+    try:
+        with compiled_by(trying):
+            run()
+    except _Failed as failure:
+        return str(failure)
+    return None
