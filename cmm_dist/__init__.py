@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cmm_dist.training.api import Run
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "evaluate", "load", "register", "train"]
+__all__ = ["__version__", "build_shards", "evaluate", "load", "register", "train"]
 
 sys.meta_path.insert(0, OldPaths())
 
@@ -34,6 +34,16 @@ def load(model: str | Path, *, device: str | None = None, precision: str = "auto
     from cmm_dist.inference.api import Model  # torch takes seconds to import
 
     return Model(model, device=device, precision=precision)
+
+
+def build_shards(out: str | Path, *, train: Any = None, test: Any = None, **flags: Any) -> Path:
+    """`cmm shards`, with its flags as keywords: `generate=True, size=4`. Returns `out`.
+
+    `train` and `test` are paths or, for pairs, `(inputs, labels)` as arrays or lists.
+    """
+    from cmm_dist.data import api
+
+    return api.build_shards(out, train, test, flags)
 
 
 def train(config: str | Path, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> "Run":

@@ -27,7 +27,7 @@ Part = TypeVar("Part", bound=Callable[..., Any])
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
 # The module that registers each of ours. Settings are checked by name alone, before torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
-    "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze")},
+    "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze", "pairs")},
     "mixer": {name: f"cmm_dist.model.mixers.{name}" for name in ("mlp", "attention", "grid")},
     "loss": dict.fromkeys(
         "lm bce rep_x rep_z equil_x equil_z rh_stable rh_unstable return_z".split(),  # noqa: SIM905
@@ -37,6 +37,7 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
 }
 # The arguments that a part gets from us, if it names them. Its others are its options.
 _GIVEN: dict[Kind, tuple[str, ...]] = {
+    "task": (),
     "mixer": ("width", "tokens", "task"),
     "loss": (),
     "optimizer": ("lr", "betas", "eps", "weight_decay"),
@@ -158,7 +159,7 @@ def options_for(kind: Kind, name: str, given: Mapping[str, Any], key: str) -> di
     parameters = list(inspect.signature(find(kind, name)).parameters.values())
     own = {
         parameter.name: parameter
-        for parameter in parameters[kind != "mixer" :]  # behind the segment, or the weights
+        for parameter in parameters[kind != "mixer" :]  # behind the size, segment or weights
         if parameter.name not in _GIVEN[kind] and "VAR" not in parameter.kind.name
     }
     for option in sorted(given.keys() - own.keys()):

@@ -1,8 +1,10 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
+from cmm_dist import plugins
 from cmm_dist.cli import main
 
 pytest.register_assert_rewrite("tests.runs", "tests.ranks")
@@ -11,6 +13,17 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def no_plugins(monkeypatch):
+    """Each test starts with the built-in parts alone, whatever others have defined or loaded."""
+    monkeypatch.setenv(plugins.VARIABLE, "")
+    for kind, name in list(plugins._parts):
+        if name not in plugins.BUILT_IN[kind]:
+            del plugins._parts[kind, name]
+    while plugins._loaded:
+        sys.modules.pop(plugins._loaded.popitem()[1], None)
 
 
 @pytest.fixture(scope="session")

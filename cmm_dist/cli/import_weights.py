@@ -19,7 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a file that the official code saved, or hf://OWNER/NAME",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
-    add("--task", metavar="NAME", help="default: what the vocabulary's size says")
+    add("--data", type=Path, metavar="FOLDER", help="the official data folder that it trained on")
+    add("--task", metavar="NAME", help="default: what the data or the vocabulary's size says")
     add(
         "--size",
         type=positive,
@@ -30,10 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from cmm_dist.data.readers.official_folder import task_of_folder
     from cmm_dist.storage.model_folder import load_with_card
     from cmm_dist.storage.official import import_checkpoint
 
-    import_checkpoint(args.checkpoint, args.out, args.task, args.size, key=args.key)
+    task = args.data and task_of_folder(args.data, args.task)
+    import_checkpoint(args.checkpoint, args.out, args.task, args.size, key=args.key, task=task)
     network, card = load_with_card(args.out)
     print(
         f"{args.out}: {network.task}, {network.parameter_count():,} parameters, "

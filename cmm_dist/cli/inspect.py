@@ -23,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=["train", "validation", "test"],
         help="with --puzzles: this split of a folder alone (default: each in turn)",
     )
+    parser.add_argument("--task", metavar="NAME", help="of a puzzle file (default: what it holds)")
     parser.add_argument(
         "--skip-bad", action="store_true", help="skip and count bad rows instead of stopping"
     )
@@ -40,7 +41,9 @@ def run(args: argparse.Namespace) -> None:
             raise UserError(f"{path} has no splits to choose from; leave out --split")
         splits = [args.split] if args.split else [split for split in SPLITS if split in present]
         for split in splits or ["test"]:
-            for block in open_puzzles(path, split=split, labelled=False, skip_bad=args.skip_bad):
+            for block in open_puzzles(
+                path, split=split, labelled=False, skip_bad=args.skip_bad, task=args.task
+            ):
                 print("\n".join(map(block.task.to_text, block.inputs)))
         return
     if args.split:
@@ -52,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
 
         summary = describe_model(args.path)
     if summary is None:
-        summary = describe(path, skip_bad=args.skip_bad)
+        summary = describe(path, skip_bad=args.skip_bad, task=args.task)
     print(json.dumps(summary) if args.json else "\n".join(_lines(summary)))
 
 

@@ -6,6 +6,7 @@ and adds 1,000 variants of each. The same seed gives the same bytes.
 
 import argparse
 import dataclasses
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,9 +26,32 @@ def _count(text: str) -> int | None:
     return None if text == "all" else _at_least(1)(text)
 
 
+def _option(text: str) -> tuple[str, object]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        return key, value
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--task", metavar="sudoku|maze", help="default: what the files hold, or else sudoku")
+    add(
+        "--task",
+        metavar="NAME",
+        help="sudoku, maze, pairs or a plugin's (default: what the files hold, or else sudoku)",
+    )
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        dest="options",
+        metavar="KEY=VALUE",
+        help="an option of the task, which its shards and models keep",
+    )
     add(
         "--train",
         type=Path,
@@ -36,7 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--test", type=Path, metavar="PATH", help="test puzzles, which are never augmented")
     add("--generate", action="store_true", help="make new puzzles; needs no network")
-    add("--out", type=Path, metavar="DIR", help="default: data/sudoku or data/maze")
+    add("--out", type=Path, metavar="DIR", help="default: data/ and the task's name")
     add(
         "--augment",
         type=_at_least(0),
@@ -56,9 +80,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--count",
         type=_count,
-        default=1000,
+        default=argparse.SUPPRESS,
         metavar="N|all",
-        help="training puzzles to generate, or to draw from a larger source (default: 1000)",
+        help="training puzzles to generate, or to draw from a larger source "
+        "(default: 1000, but all in the files of a task that has no benchmark)",
     )
     add(
         "--test-count",
@@ -93,8 +118,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from cmm_dist.data.build import Recipe, build_shards
 
-    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Recipe)}
-    out, manifest = build_shards(Recipe(**flags))
+    names = {field.name for field in dataclasses.fields(Recipe)}
+    flags = {name: value for name, value in vars(args).items() if name in names}
+    out, manifest = build_shards(Recipe(**flags | {"options": dict(args.options)}))
     print(f"{out}: {manifest.task}")
     for split, source in manifest.sources.items():
         line = f"  {split:<10} {manifest.count(split):>11,}  {source}"

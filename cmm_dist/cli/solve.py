@@ -11,6 +11,7 @@ from cmm_dist.cli.model_flags import COMPILE, add_model_flags
 
 EXAMPLE = "cmm solve puzzles.txt --segments 64 --restarts 8"
 DEFAULT_MODEL = "sudoku-grid"
+_STYLES = {"solved": "bold green", "unsolved": "bold red", "unchecked": "bold"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -70,13 +71,16 @@ def run(args: argparse.Namespace) -> None:
         if args.json:
             print(json.dumps(solution.to_json()), flush=True)
         else:
-            verdict = Text(solution.status, "bold green" if solution.solved else "bold red")
+            verdict = Text(solution.status, _STYLES[solution.status])
             console.print(Text.assemble(f"Puzzle {count}: ", verdict, solution.account()))
             console.print(network.task.draw(*solution.boards()))
         if args.picture and count == 1:
             picture.save_picture(solution, args.picture)
             log.info(f"saved the first puzzle's picture as {args.picture}")
     precision = runtime.describe_execution(recursion)["precision"]
+    if not network.task.has("check"):
+        log.info(f"answered {count:,}, with no checker to judge them ({protocol}, {precision})")
+        return
     log.info(f"solved {solved:,} of {count:,} ({protocol}, {precision})")
     if solved < count:
         log.info("more --segments or --restarts may solve the rest")

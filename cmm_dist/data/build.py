@@ -2,15 +2,18 @@
 
 import itertools
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cmm_dist.data import selection
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.readers import pairs
+from cmm_dist.data.readers.arrays import GROUPS
+from cmm_dist.data.readers.sources import PuzzleSource, locate_split, open_puzzles, splits_in
 from cmm_dist.data.rows import Spool, row_type, to_puzzles
 from cmm_dist.data.shards.augment import augmented
 from cmm_dist.data.shards.leaks import KeySet, Questions, count_leaks, warn_of_leaks
@@ -20,10 +23,12 @@ from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
-from cmm_dist.tasks import Task, kind_named
+from cmm_dist.tasks import Task, get_task, kind_named
 from cmm_dist.tasks.base import hash_boards
 
 DEFAULT_COUNT = 1000
+USUAL = -1
+"""As a count: all of a user's own data, and else DEFAULT_COUNT, as the benchmarks have it."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Recipe:
     generate: bool = False
     size: int | None = None
     clues: int | None = None
-    count: int | None = DEFAULT_COUNT
+    count: int | None = USUAL
     """None takes every puzzle of the source."""
     test_count: int | None = None
     validation: int = 0
@@ -45,16 +50,16 @@ class Recipe:
     reveal: int = 0
     seed: int = 0
     skip_bad: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
     _refuse_conflicts(recipe)
     sources = _open_files(recipe)
-    if sources:
-        task = next(iter(sources.values())).task
-    else:
-        kind = kind_named(recipe.task or "sudoku")
-        task = kind(recipe.size if recipe.generate and recipe.size else kind.benchmark_size)
+    task = next(iter(sources.values())).task if sources else _task_without_files(recipe)
+    if recipe.count == USUAL:
+        own = "train" in sources and not task.benchmark_repository
+        recipe = replace(recipe, count=None if own else DEFAULT_COUNT)
     if recipe.size not in (None, task.size):
         raise UserError(f"--size {recipe.size} does not fit these puzzles, each a {task}")
     augment = task.default_variants if recipe.augment is None else recipe.augment
@@ -62,8 +67,10 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
         raise UserError(
             f"a {task} has at most {task.max_variants:,} variants; lower --augment {augment}"
         )
-    if recipe.reveal and not (task.name == "sudoku" and augment):
-        raise UserError("--reveal adds clues to the variants of a Sudoku; it needs both")
+    if recipe.reveal and not (task.reveals and augment):
+        raise UserError(
+            "--reveal adds clues to the variants of a puzzle such as Sudoku; it needs both"
+        )
     out = recipe.out or Path("data") / task.name
     try:
         with staged(out) as (folder, scratch):
@@ -109,26 +116,47 @@ def _refuse_conflicts(recipe: Recipe) -> None:
         raise UserError("--clues applies to generated Sudoku; add --generate")
     if not (recipe.generate or recipe.train or recipe.test) and recipe.size is not None:
         raise UserError("--size applies to generated puzzles; add --generate")
+    if recipe.options and pairs.wants_pairs(recipe.task):
+        raise UserError("pairs take their shape and values from the data; leave out --option")
     if recipe.test and not (recipe.train or recipe.generate) and recipe.validation:
         raise UserError("--validation is set aside from training puzzles; add --train PATH")
+
+
+def _task_without_files(recipe: Recipe) -> Task:
+    kind = kind_named(recipe.task or "sudoku")
+    if not (kind.has("generate") if recipe.generate else kind.benchmark_repository):
+        lacking = "generator" if recipe.generate else "benchmark to download"
+        other = ", or --generate" if kind.has("generate") else ""
+        raise UserError(f"the task {kind.name} has no {lacking}; give --train PATH{other}")
+    size = recipe.size or kind.benchmark_size or (kind.sizes[0] if len(kind.sizes) == 1 else 0)
+    if not size:
+        raise UserError(f"the task {kind.name} has no usual size; give the board's side as --size")
+    return get_task(kind.name, size, recipe.options)
 
 
 def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
     paths = {"train": recipe.train, "test": recipe.test}
     if recipe.train and not recipe.test and {"train", "test"} <= splits_in(recipe.train):
         paths["test"] = recipe.train
+    located = {split: locate_split(path, split) for split, path in paths.items() if path}
+    task: Task | str | None = recipe.task
+    if located and pairs.wants_pairs(task):
+        task = pairs.survey(located)
+        if recipe.validation and (located["train"] / GROUPS).exists():
+            log.warning(
+                f"{located['train']} may hold variants of one puzzle, which pairs cannot tell; "
+                "a variant in the validation split then overstates its score"
+            )
     sources = {
         split: open_puzzles(
-            path,
-            split=split,
-            labelled=True,
-            skip_bad=recipe.skip_bad,
-            task=recipe.task,
-            originals=True,
+            path, split=split, labelled=True, skip_bad=recipe.skip_bad, task=task, originals=True
         )
-        for split, path in paths.items()
-        if path
+        for split, path in located.items()
     }
+    if recipe.options:
+        for source in sources.values():
+            options = source.task.options | dict(recipe.options)
+            source.task = get_task(source.task.name, source.task.size, options)
     if len({source.task for source in sources.values()}) > 1:
         raise UserError(
             f"{paths['train']} holds {sources['train'].task} puzzles and {paths['test']} holds "

@@ -18,7 +18,9 @@ LABELLED_SEARCHED = 10_000
 """Solutions are counted for every puzzle without an answer, and for this many with one."""
 
 
-def describe(path: Path | str, *, skip_bad: bool = False) -> dict[str, Any]:
+def describe(
+    path: Path | str, *, skip_bad: bool = False, task: str | None = None
+) -> dict[str, Any]:
     """A summary that JSON can hold. A damaged shard, or a bad row unless skipped, is an error."""
     path = Path(path)
     if path.is_dir() and is_shard_folder(path):
@@ -28,12 +30,12 @@ def describe(path: Path | str, *, skip_bad: bool = False) -> dict[str, Any]:
         return {"kind": "shards", "path": str(path), **manifest.summary(), **extras}
     splits = [split for split in SPLITS if split in splits_in(path)]
     if not splits:
-        source = open_puzzles(path, labelled=False, skip_bad=skip_bad)
+        source = open_puzzles(path, labelled=False, skip_bad=skip_bad, task=task)
         return {"kind": "puzzles", "path": str(path), **_describe_source(source)}
 
     def opened(split: str, originals: bool = False) -> PuzzleSource:
         source = open_puzzles(
-            path, split=split, labelled=False, skip_bad=skip_bad, originals=originals
+            path, split=split, labelled=False, skip_bad=skip_bad, task=task, originals=originals
         )
         source.quiet = originals
         return source
@@ -68,12 +70,13 @@ def _describe_source(source: PuzzleSource) -> dict[str, Any]:
     named: dict[int, list[int]] = {0: [], 2: []}
     for rows in source.rows(labelled=False):
         puzzles += len(rows)
-        blanks.add(task.blanks(rows["inputs"]).sum(1))
+        if task.has_clues:
+            blanks.add(task.blanks(rows["inputs"]).sum(1))
         ratings.add(rows["rating"][~np.isnan(rows["rating"])])
         answered = has_label(rows)
         searched = rows[~answered | (labelled + answered.cumsum() <= LABELLED_SEARCHED)]
         labelled += int(answered.sum())
-        if len(searched):
+        if len(searched) and task.has("solve"):
             counts = task.solve(searched["inputs"])[1]
             solutions += np.bincount(counts, minlength=3)
             for count, places in named.items():
@@ -87,8 +90,8 @@ def _describe_source(source: PuzzleSource) -> dict[str, Any]:
         "labelled": labelled,
         "blanks": blanks.summary(),
         "ratings": ratings.summary(),
-        "searched": one + none + several,
-        "solutions": {"one": one, "none": none, "several": several},
+        "searched": one + none + several if task.has("solve") else None,
+        "solutions": {"one": one, "none": none, "several": several} if task.has("solve") else None,
         "no_solution_at": named[0],
         "several_solutions_at": named[2],
         "skipped": source.skipped,

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.base import PADDING
 
 
 @dataclass(frozen=True, eq=False)
 class Puzzles:
     task: Task
     inputs: np.ndarray
-    """uint8 [n, S]"""
+    """Tokens [n, S]"""
     labels: np.ndarray | None = None
-    """uint8 [n, S]"""
+    """Tokens [n, S]; padding is not scored"""
     ratings: np.ndarray | None = None
     """float [n], NaN where unknown"""
 
@@ -33,8 +34,16 @@ class Puzzles:
         )
 
     def right(self, answers: np.ndarray) -> np.ndarray:
-        """bool [n]: which of the answers, [n, S], are right."""
-        return self.task.check(self.inputs, answers)
+        """bool [n]: which of the answers, [n, S], are right: by the checker, or else the labels."""
+        if self.task.has("check"):
+            return np.asarray(self.task.check(self.inputs, answers), bool)
+        return ~self.wrong_cells(answers).any(1)
+
+    def wrong_cells(self, answers: np.ndarray) -> np.ndarray:
+        """bool [n, S]: the scored cells in which the answers differ from the labels."""
+        if self.labels is None:
+            raise ValueError("scoring needs labelled puzzles")
+        return (answers != self.labels) & (self.labels != PADDING)
 
     @staticmethod
     def join(blocks: Sequence[Puzzles]) -> Puzzles:

@@ -15,7 +15,7 @@ from cmm_dist.tasks import Task
 
 
 def row_type(task: Task) -> np.dtype:
-    board = (np.uint8, (task.seq_len,))
+    board = (task.token_type, (task.seq_len,))
     return np.dtype([("inputs", *board), ("labels", *board), ("rating", "<f8"), ("place", "<u4")])
 
 

@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.sources import open_puzzles, parse_puzzles
+from cmm_dist.data.readers import pairs
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, parse_puzzles
 from cmm_dist.errors import UserError
 from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
 from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
@@ -19,6 +21,7 @@ from cmm_dist.inference.solve import Solution, solve
 from cmm_dist.inference.unroll import unroll
 from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.pairs import Pairs
 
 _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
 
@@ -49,7 +52,7 @@ class Model:
 
     def solve(
         self,
-        puzzles: str | Path | Iterable[str] | np.ndarray | Tensor,
+        puzzles: str | Path | Iterable[Any] | np.ndarray | Tensor,
         segments: int | None = None,
         restarts: int | None = None,
         *,
@@ -60,12 +63,17 @@ class Model:
         """One solution a puzzle, in order. What is left out is what the model recommends.
 
         `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens
-        [n, cells]. `history` keeps the answer after each segment.
+        [n, cells]. For a model of pairs it is inputs in the user's own values, and not tokens.
+        `history` keeps the answer after each segment.
         """
         protocol = choose_protocol(self.config, self._card.solve, segments, restarts, noise, seed)
         blocks: Iterable[Puzzles]
         if isinstance(puzzles, str | Path):
             blocks = open_questions(puzzles, task=self.task)
+        elif isinstance(self.task, Pairs):
+            records = enumerate(puzzles.cpu().numpy() if isinstance(puzzles, Tensor) else puzzles)
+            rows = pairs.encoded(self.task, records)
+            blocks = PuzzleSource(self.task, rows, "the inputs", "arrays", "index")
         elif isinstance(puzzles, np.ndarray | Tensor):
             blocks = [self._from_tokens(puzzles)]
         else:
@@ -100,8 +108,9 @@ class Model:
             )
         cells = cells.long()
         if ((cells < lowest) | (cells >= task.vocab_size)).any():
+            meaning = f", for {task.symbols!r}" if task.symbols else ""
             raise UserError(
-                f"the tokens of {task} are 1 to {task.vocab_size - 1}, for {task.symbols!r}; "
+                f"the tokens of {task} are 1 to {task.vocab_size - 1}{meaning}; "
                 f"these range from {cells.min()} to {cells.max()}"
             )
         return cells

@@ -162,7 +162,7 @@ def measure_dynamics(
     recursion = variant(recursion, dtype=torch.float32, compile=False, checkpoint=False)
     generator = torch.Generator().manual_seed(0)
     task, count = puzzles.task, len(puzzles.inputs)
-    answers = np.empty((segments, count, task.seq_len), np.uint8)
+    answers = np.empty((segments, count, task.seq_len), task.token_type)
     values: list[dict[str, list[float]]] = [defaultdict(list) for _ in range(segments)]
     for start in range(0, count, _GROUP):
         inputs = puzzles.inputs[start : start + _GROUP]

@@ -122,7 +122,7 @@ def expected_segments(protocol: Protocol, early_stop: bool) -> float:
     return max(certain, protocol.segments * protocol.restarts / 4)
 
 
-def _figures(protocol: Protocol, fixed: dict[str, int]) -> list[_Figure]:
+def _figures(protocol: Protocol, fixed: dict[str, int], task: Task) -> list[_Figure]:
     def after(name: str, count: int) -> _Figure:
         noise = f"noise {protocol.noise:g}" if protocol.is_noisy(0) else "no noise"
         return _Figure(
@@ -137,11 +137,12 @@ def _figures(protocol: Protocol, fixed: dict[str, int]) -> list[_Figure]:
             return attempt.pick_or_surest(None).answer, protocol.restarts * protocol.segments
         return pick.answer, pick.run * protocol.segments + pick.segments
 
-    return [
+    figures = [
         *(after(name, count) for name, count in fixed.items()),
         _Figure("halting", f"the halting head picks: {protocol}", lambda a: picked(a, a.halted)),
         _Figure("checker", f"the checker picks: {protocol}", lambda a: picked(a, a.accepted)),
     ]
+    return figures if task.has("check") else figures[:-1]
 
 
 def _accepted_within(
@@ -176,7 +177,7 @@ def score_puzzles(
 ) -> Counts:
     """Blocks are read as slots fall free and dropped once scored, so memory does not grow."""
     fixed = _fixed_counts(protocol, early_stop)
-    figures, counts = _figures(protocol, fixed), Counts()
+    figures, counts = _figures(protocol, fixed, recursion.network.task), Counts()
     unscored: deque[Puzzles] = deque()
 
     def questions() -> Iterator[np.ndarray]:
@@ -203,14 +204,15 @@ def score_puzzles(
 def summarise(counts: Counts, task: Task, protocol: Protocol, early_stop: bool) -> dict[str, Any]:
     """Every figure that the protocol yields, under `scores`, and the `headline` one at the top."""
     fixed = _fixed_counts(protocol, early_stop)
-    scores = {figure.name: figure.report(counts, task) for figure in _figures(protocol, fixed)}
-    headline = list(fixed)[-1] if fixed and protocol.restarts == 1 else "checker"
+    scores = {f.name: f.report(counts, task) for f in _figures(protocol, fixed, task)}
+    headline = list(fixed if fixed and protocol.restarts == 1 else scores)[-1]
     puzzles = scores[headline]["puzzles"]
+    within = _accepted_within(counts.found, puzzles, protocol)
     return {
         "headline": headline,
         **scores[headline],
         "computed_segments": counts.segments["computed"] / max(puzzles, 1),
-        "accepted_within": _accepted_within(counts.found, puzzles, protocol),
+        "accepted_within": within if "checker" in scores else None,
         "scores": scores,
     }
 

@@ -34,7 +34,9 @@ def cells_for(recursion: Recursion, inputs: np.ndarray) -> Tensor:
 
 
 def answers_of(logits: Tensor) -> np.ndarray:
-    return logits.argmax(-1).to(torch.uint8).cpu().numpy()
+    return (
+        logits.argmax(-1).to(torch.uint8 if logits.shape[-1] < 256 else torch.int16).cpu().numpy()
+    )
 
 
 def state_size(recursion: Recursion) -> int:

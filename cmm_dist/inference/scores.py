@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, fields, replace
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.errors import UserError
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.base import PADDING
 
 Interval = tuple[float, float]
 _Z = 1.959964  # 95% of a normal distribution lies within this many deviations
@@ -21,6 +25,13 @@ def wilson(share: float, trials: float) -> Interval:
     centre = (share + pull / 2) / (1 + pull)
     reach = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     return min(share, max(0.0, centre - reach)), max(share, min(1.0, centre + reach))
+
+
+def _millionths(metric: str, puzzles: Puzzles, answers: np.ndarray) -> int:
+    shares = np.asarray(getattr(puzzles.task, metric)(puzzles.inputs, puzzles.labels, answers))
+    if shares.shape != (len(answers),) or not ((shares >= 0) & (shares <= 1)).all():
+        raise UserError(f"the metric {metric} must give one number from 0 to 1 for each puzzle")
+    return int(np.rint(shares * 1e6).sum())
 
 
 @dataclass(frozen=True)
@@ -37,22 +48,30 @@ class Tally:
     right_blanks_squared: int = 0
     right_blanks_by_blanks: int = 0
     blanks_squared: int = 0
+    right_cells_by_cells: int = 0
+    cells_squared: int = 0
+    own: tuple[int, ...] = ()  # the task's own metrics, in millionths
+
+    @classmethod
+    def zero(cls, task: Task) -> "Tally":
+        """With as many `counts` as any other tally of this task."""
+        return cls(own=(0,) * len(task.metrics))
 
     @classmethod
     def of(cls, puzzles: Puzzles, answers: np.ndarray) -> "Tally":
-        """`answers` is uint8 [n, cells]."""
-        if puzzles.labels is None:
-            raise ValueError("scoring needs labelled puzzles")
+        """`answers` is tokens [n, cells]."""
+        task, wrong, scored = puzzles.task, puzzles.wrong_cells(answers), puzzles.labels != PADDING
         if not len(answers):
-            return cls()
-        right, blank = answers == puzzles.labels, puzzles.task.blanks(puzzles.inputs)
-        right_cells, blanks, right_blanks = right.sum(1), blank.sum(1), (right & blank).sum(1)
+            return cls.zero(task)
+        right, blank = scored & ~wrong, scored & task.blanks(puzzles.inputs)
+        cells, right_cells = scored.sum(1), right.sum(1)
+        blanks, right_blanks = blank.sum(1), (right & blank).sum(1)
         return cls.from_counts(
             [
                 len(answers),
-                right.all(1).sum(),
-                puzzles.task.check(puzzles.inputs, answers).sum(),
-                right.size,
+                (right_cells == cells).sum(),
+                puzzles.right(answers).sum(),
+                cells.sum(),
                 right_cells.sum(),
                 blanks.sum(),
                 right_blanks.sum(),
@@ -60,39 +79,46 @@ class Tally:
                 right_blanks @ right_blanks,
                 right_blanks @ blanks,
                 blanks @ blanks,
+                right_cells @ cells,
+                cells @ cells,
+                *(_millionths(name, puzzles, answers) for name in task.metrics),
             ]
         )
 
     @classmethod
     def from_counts(cls, counts: Iterable[float]) -> "Tally":
-        return cls(*map(int, counts))
+        whole: list[Any] = list(map(int, counts))
+        fixed = len(fields(cls)) - 1
+        return replace(cls(*whole[:fixed]), own=tuple(whole[fixed:]))
 
     def counts(self) -> list[int]:
-        return list(astuple(self))
+        return [*astuple(self)[:-1], *self.own]
 
     def __add__(self, other: "Tally") -> "Tally":
-        return self.from_counts(a + b for a, b in zip(self.counts(), other.counts(), strict=True))
+        return self.from_counts(map(sum, zip_longest(self.counts(), other.counts(), fillvalue=0)))
 
     def metrics(self, task: Task) -> dict[str, float]:
         """The number of puzzles, and fractions. A fraction of nothing is 0."""
+        puzzles, own = max(self.puzzles, 1), self.own or self.zero(task).own
+        valid = ("valid", task.valid_name) if task.has("check") else ()
         return {
             "puzzles": self.puzzles,
-            "exact": self.exact / max(self.puzzles, 1),
-            **dict.fromkeys(("valid", task.valid_name), self.accepted / max(self.puzzles, 1)),
+            "exact": self.exact / puzzles,
+            **dict.fromkeys(valid, self.accepted / puzzles),
             "cell": self.right_cells / max(self.cells, 1),
-            "blank_cell": self.right_blanks / max(self.blanks, 1),
+            **({"blank_cell": self.right_blanks / max(self.blanks, 1)} if task.has_clues else {}),
+            **{name: n / (1e6 * puzzles) for name, n in zip(task.metrics, own, strict=True)},
         }
 
     def intervals(self, task: Task) -> dict[str, Interval]:
         """A 95% interval for each fraction in `metrics`. The sample's unit is the puzzle."""
         shares = self.metrics(task)
         del shares["puzzles"]
-        size = task.seq_len
         trials = {
             "cell": self._independent_cells(
                 self.right_cells,
                 self.cells,
-                (self.right_cells_squared, size * self.right_cells, size * self.cells),
+                (self.right_cells_squared, self.right_cells_by_cells, self.cells_squared),
             ),
             "blank_cell": self._independent_cells(
                 self.right_blanks,

@@ -33,7 +33,7 @@ class Pick:
 
 @dataclass(frozen=True)
 class Goal:
-    """What must be known of a puzzle before it leaves. The checker's pick always must."""
+    """What must be known of a puzzle before it leaves. A checker's pick always must."""
 
     halting_pick: bool = False
     fixed: tuple[int, ...] = ()  # the first run's answer after each of these numbers of segments
@@ -79,15 +79,15 @@ class Attempt:
 class _Search:
     def __init__(self, recursion: Recursion, protocol: Protocol, goal: Goal, slots: int) -> None:
         self.task, self.protocol, self.goal = recursion.network.task, protocol, goal
-        self.slots = slots
+        self.slots, self.checks = slots, self.task.has("check")
         self.pool = Pool(recursion, protocol, slots)
         self.seated: dict[Run, Attempt] = {}
         self.warned = False
 
     def runs_wanted(self, attempt: Attempt) -> int:
         """Runs numbered below this could still change a pick."""
-        picks = [attempt.accepted, attempt.halted] if self.goal.halting_pick else [attempt.accepted]
-        return max(pick.run if pick else self.protocol.restarts for pick in picks)
+        picks = [attempt.accepted] * self.checks + [attempt.halted] * self.goal.halting_pick
+        return max(pick.run if pick else self.protocol.restarts for pick in picks or [None])
 
     def goes_on(self, run: Run, attempt: Attempt) -> bool:
         if run.number == 0 and run.segments < max(self.goal.fixed, default=0):
@@ -115,7 +115,9 @@ class _Search:
     def step(self) -> None:
         runs = list(self.seated)
         answers, halting = self.pool.advance(runs)
-        accepted = self.task.check(np.stack([run.question for run in runs]), answers)
+        accepted = np.zeros(len(runs), bool)
+        if self.checks:
+            accepted[:] = self.task.check(np.stack([run.question for run in runs]), answers)
         if not self.warned and not np.isfinite(halting).all():
             self.warned = True
             log.warning("the network's state is not finite for some puzzles; try --precision fp32")

@@ -15,13 +15,16 @@ from cmm_dist.tasks import Task, require_task
 
 @dataclass(frozen=True)
 class Solution:
-    question: str
-    answer: str
-    status: Literal["solved", "unsolved"]  # `solved` only if the task's checker accepts the answer
+    question: Any  # text, or for pairs nested lists of the user's values
+    answer: Any
+    status: Literal[
+        "solved", "unsolved", "unchecked"
+    ]  # what the task's checker says, if it has one
     segments: int  # of the run that gave the answer
     runs: int  # up to and including the one that solved it, or else all
     task: Task = field(repr=False)
-    history: tuple[str, ...] = field(default=(), repr=False)  # the answer after each segment
+    history: tuple[Any, ...] = field(default=(), repr=False)  # the answer after each segment
+    tokens: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @property
     def solved(self) -> bool:
@@ -31,10 +34,16 @@ class Solution:
         keys = ("question", "answer", "status", "segments", "runs")
         return {key: getattr(self, key) for key in keys}
 
-    def boards(self) -> np.ndarray:
-        """uint8 [2, cells]: the question and the answer."""
-        tokens = self.task.from_text([self.question, self.answer])
+    def every_board(self) -> np.ndarray:
+        """Tokens [2 + len(history), cells]: the question, the answer and the history."""
+        if self.tokens is not None:
+            return self.tokens
+        tokens = self.task.from_text([self.question, self.answer, *self.history])
         return np.where(tokens < self.task.vocab_size, tokens, 0).astype(np.uint8)
+
+    def boards(self) -> np.ndarray:
+        """Tokens [2, cells]: the question and the answer."""
+        return self.every_board()[:2]
 
     def account(self) -> str:
         """The words that follow `status`."""
@@ -42,10 +51,12 @@ class Solution:
         if self.solved:
             return f" in {segments}" + (f" of run {self.runs}" if self.runs > 1 else "")
         runs = f"{self.runs} runs of " if self.runs > 1 else ""
-        return f" after {runs}{segments}; {self.task.answer_fault(*self.boards())}"
+        fault = f"; {self.task.answer_fault(*self.boards())}" if self.status == "unsolved" else ""
+        return f" after {runs}{segments}{fault}"
 
     def __str__(self) -> str:
-        return self.task.draw(*self.boards()).plain
+        drawn = self.task.draw(*self.boards())
+        return str(getattr(drawn, "plain", drawn))
 
 
 def solve(
@@ -67,11 +78,12 @@ def solve(
     for attempt in search(recursion, questions(), protocol, Goal(history=history), batch_size):
         pick, solved = attempt.pick_or_surest(attempt.accepted), attempt.accepted is not None
         yield Solution(
-            question=task.to_text(attempt.question),
-            answer=task.to_text(pick.answer),
-            status="solved" if solved else "unsolved",
+            question=task.express(attempt.question),
+            answer=task.express(attempt.question, pick.answer),
+            status="solved" if solved else "unsolved" if task.has("check") else "unchecked",
             segments=pick.segments,
             runs=pick.run + 1 if solved else protocol.restarts,
             task=task,
-            history=tuple(map(task.to_text, pick.history)),
+            history=tuple(task.express(attempt.question, board) for board in pick.history),
+            tokens=np.stack([attempt.question, pick.answer, *pick.history]),
         )

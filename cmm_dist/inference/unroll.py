@@ -33,7 +33,7 @@ def unroll(recursion: Recursion, cells: Tensor) -> Iterator[Segment]:
 
 
 class History(NamedTuple):
-    answers: np.ndarray  # uint8 [segments, n, cells]
+    answers: np.ndarray  # tokens [segments, n, cells]
     halts: np.ndarray  # bool [segments, n]
 
     def halting_pick(self) -> np.ndarray:
@@ -49,9 +49,9 @@ def follow(
     batch_size: int | None = None,
     on_segment: Callable[[], None] = lambda: None,
 ) -> History:
-    """Every answer on the way to `segments`, for the uint8 [n, cells] questions `inputs`."""
+    """Every answer on the way to `segments`, for the questions `inputs`, [n, cells]."""
     slots = batch_size or default_slots(recursion)
-    answers = np.empty((segments, *inputs.shape), np.uint8)
+    answers = np.empty((segments, *inputs.shape), recursion.network.task.token_type)
     halts = np.empty((segments, len(inputs)), bool)
     for start in range(0, len(inputs), slots):
         rows = slice(start, start + slots)

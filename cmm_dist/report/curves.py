@@ -10,6 +10,7 @@ from markupsafe import Markup
 from cmm_dist.report.drawing import Curve, Scale, colour, line_chart
 from cmm_dist.report.subjects import Rows, Subject
 from cmm_dist.settings.schema import TERMS
+from cmm_dist.sweep.results import without_twins
 
 
 class Kind(NamedTuple):
@@ -33,7 +34,6 @@ class Section(NamedTuple):
 _ACCURACY = [
     Kind("eval/exact", "Held-out puzzles solved exactly", "percent"),
     Kind("eval/lost", "Held-out answers found, then lost again", "percent"),
-    Kind("eval/shortest_path", "Held-out mazes with a shortest path", "percent"),
     Kind("eval/blank_cell", "Held-out blank cells right", "percent"),
     Kind("eval/cell", "Held-out cells right, with clues", "percent"),
     Kind("train/exact", "Training puzzles solved", "percent"),
@@ -77,6 +77,19 @@ def _charts(kinds: Sequence[Kind], tables: Sequence[Sequence[Rows]], x: str) -> 
     return charts
 
 
+def _own_accuracies(subjects: Sequence[Subject]) -> list[Kind]:
+    """Those that only some tasks have."""
+    rows = [row for subject in subjects for run in subject.runs for row in run.rows]
+    shown = {"eval/puzzles", *(kind.key for kind in _ACCURACY)}
+    return [
+        Kind(key, f"Held-out answers: {key.removeprefix('eval/').replace('_', ' ')}", "percent")
+        for key in without_twins(
+            [key for row in rows for key in row if key.startswith("eval/")], rows
+        )
+        if key not in shown
+    ]
+
+
 def sections(subjects: Sequence[Subject]) -> list[Section]:
     logged = [[run.rows for run in subject.runs] for subject in subjects]
     balanced = [[r.rows for r in s.runs if r.config.loss.balance.enabled] for s in subjects]
@@ -90,7 +103,7 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
             "Accuracy",
             "A puzzle is solved only when every cell is right, and clues count as cells. High cell "
             "accuracy therefore comes long before the first solved puzzle: watch the blank cells.",
-            _charts(_ACCURACY, logged, "step"),
+            _charts(_ACCURACY + _own_accuracies(subjects), logged, "step"),
         ),
         Section(
             "Loss",

@@ -146,11 +146,15 @@ def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
 
     task = puzzle.task
     with _style():
-        figure = Figure(figsize=(2.2, 2.2))
-        axes = figure.add_axes((0.01, 0.01, 0.98, 0.98))
-        draw_board(axes, task, task.to_text(puzzle.inputs[0]), task.to_text(answer), None)
-        axes.spines[:].set(visible=True, color="#1f2933")
-        for row, column in np.argwhere(wrong.reshape(task.size, task.size)):
+        # Where an answer keeps no clues, the question stands beside it.
+        boards = [answer] if task.has_clues else [puzzle.inputs[0], answer]
+        figure = Figure(figsize=(2.2 * len(boards), 2.2))
+        for place, shown in enumerate(boards):
+            margin = 0.01 if task.has_clues else 0.02
+            axes = figure.add_axes((place / 2 + margin, 0.01, 1 / len(boards) - 2 * margin, 0.98))
+            draw_board(axes, task, puzzle.inputs[0], shown, None)
+            axes.spines[:].set(visible=True, color="#1f2933")
+        for row, column in np.argwhere(wrong.reshape(task.shape)):
             corner = (column - 0.42, row - 0.42)
             frame = Rectangle(
                 corner, 0.84, 0.84, fill=False, color="#d92d20", lw=min(1, 9 / task.size)

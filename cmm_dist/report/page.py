@@ -26,20 +26,20 @@ _BOARDS = 3  # solved ones, and as many failed
 def _overview(run: Run) -> dict[str, str]:
     facts, last = run.facts, run.rows[-1] if run.rows else {}
     scored = next((row for row in reversed(run.rows) if "eval/exact" in row), {})
+    title = facts["data"].get("title") or "{size}x{size} {task}".format(**facts["data"])
     return {
         "status": facts["status"],
         "step": f"{last.get('step', 0):,}",
         **{
             name: f"{scored[f'eval/{key}']:.1%}" if f"eval/{key}" in scored else "-"
             for key, name in results.ACCURACIES.items()
-            if key != "shortest_path"
         },
         "evaluated on": f"{scored['eval/puzzles']:,} at step {scored['step']:,}" if scored else "-",
         "time": str(timedelta(seconds=round(last.get("perf/seconds", 0)))),
         "parameters": f"{facts['parameters']:,}",
         "engine": f"{facts['world_size']} x {facts['device']}, {facts['precision']}, "
         f"ZeRO {facts['zero_stage']}",
-        "data": "{size}x{size} {task}, {source}".format(**facts["data"]),
+        "data": f"{title}, {facts['data']['source']}",
     }
 
 
@@ -54,11 +54,11 @@ def _settings(subject: Subject) -> dict[str, str]:
 
 def _boards(subject: Subject, run: Run, found: Probe) -> dict[str, Any]:
     puzzles, answers = found.puzzles, found.answers
-    solved = puzzles.task.check(puzzles.inputs, answers)
+    solved = puzzles.right(answers)
     boards = []
     for index in [*np.flatnonzero(solved)[:_BOARDS], *np.flatnonzero(~solved)[:_BOARDS]]:
-        # A maze has many right answers, and its label is only one of them.
-        wrong = (answers[index] != puzzles[index].labels) & ~solved[index]
+        # A puzzle may have many right answers, and its label is only one of them.
+        wrong = puzzles[index].wrong_cells(answers[index]) & ~solved[index]
         picture = drawing.board(puzzles[index], answers[index], wrong)
         boards.append({"picture": picture, "solved": solved[index], "wrong": wrong.sum()})
     seed = f"seed {run.config.run.seed}, " if len(subject.runs) > 1 else ""
@@ -106,14 +106,16 @@ def _sweep(folder: Path, plan: Plan, subjects: Sequence[Subject]) -> dict[str, A
     }
     source = "test" if any("test/exact" in variant["figures"] for variant in variants) else "eval"
     charts = []
-    for name in ("exact", "shortest_path", "blank_cell"):
-        key, rows = f"{source}/{name}", []
+    for key, heading in results.headings(variants).items():
+        if not (key.startswith(source) and heading.endswith("%")) or key == f"{source}/cell":
+            continue
+        rows = []
         for variant in variants:
             runs = [run for run in variant["runs"] if key in run["figures"]]
             shade = colours.get(runs[0]["folder"], "grey") if runs else "grey"
             rows.append((variant["variant"], shade, [run["figures"][key] for run in runs]))
         if any(values for _, _, values in rows):
-            charts.append(Chart(key, results.HEADINGS[key], drawing.dot_chart(rows)))
+            charts.append(Chart(key, heading, drawing.dot_chart(rows)))
     return {
         "name": str(folder),
         "table": results.table(variants),

@@ -32,6 +32,8 @@ class Advice(Section):
 class Card(Section):
     task: str
     size: Positive
+    options: dict[str, Any] = pydantic.Field(default_factory=dict)  # the task's
+    plugins: dict[str, str] = pydantic.Field(default_factory=dict)  # of the task and the mixer
     model: ModelConfig
     solve: Advice = Advice()
     notes: dict[str, Any] = pydantic.Field(default_factory=dict)
@@ -39,7 +41,8 @@ class Card(Section):
     previous: "Card | None" = None
 
     def to_yaml(self) -> str:
-        tree = self.model_dump(mode="json", exclude=None if self.previous else {"previous"})
+        unused = {key for key in ("options", "plugins", "previous") if not getattr(self, key)}
+        tree = self.model_dump(mode="json", exclude=unused)
         return yaml.safe_dump({"format_version": FORMAT_VERSION} | tree, sort_keys=False)
 
 

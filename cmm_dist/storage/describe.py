@@ -42,6 +42,8 @@ def _describe_export(folder: Path) -> dict[str, Any]:
         "path": str(folder),
         "task": card.task,
         "size": card.size,
+        "options": card.options,
+        "plugins": card.plugins,
         "parameters": sum(math.prod(s) for name, s in shapes.items() if name not in _UNCOUNTED),
         "bytes": len(content),
         "checksum": card.checksum,

@@ -10,14 +10,19 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from cmm_dist import plugins
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.network import Network
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.storage.card import CARD, WEIGHTS, Advice, Card, locate_model, read_folder
-from cmm_dist.tasks import Task, get_task
+from cmm_dist.tasks import Task, get_task, kinds
 
 _NAMED = 8  # tensors listed for each kind of fault
+
+
+def _parts(task: str, config: ModelConfig) -> list[tuple[plugins.Kind, str]]:
+    return [("task", task), ("mixer", config.mixer)]
 
 
 def export_model(
@@ -38,6 +43,12 @@ def export_model(
     card = Card(
         task=task.name,
         size=task.size,
+        options=task.options,
+        plugins={
+            kind: origin
+            for kind, name in _parts(task.name, config)
+            if (origin := plugins.origin_of(kind, name))
+        },
         model=config,
         solve=solve or Advice(),
         notes=dict(notes),
@@ -109,9 +120,12 @@ def load_with_card(model: str | Path) -> tuple[Network, Card]:
         weights = safetensors.torch.load(content)
     except safetensors.SafetensorError as error:
         raise UserError(f"{folder / WEIGHTS} is not a safetensors file: {error}") from None
+    kinds()  # a module that was added to our own package needs no plugin
+    for kind, name in _parts(card.task, card.model):
+        plugins.require(kind, name, card.plugins.get(kind))
     # Drawing the weights that are about to be replaced must not move the caller's generator.
     with torch.random.fork_rng(devices=[]):
-        network = Network(card.model, get_task(card.task, card.size))
+        network = Network(card.model, get_task(card.task, card.size, card.options))
     expected = {name: tensor.shape for name, tensor in network.state_dict().items()}
     require_shapes(weights, expected, f"{folder / WEIGHTS} does not fit the model in {CARD}")
     network.load_state_dict(weights)

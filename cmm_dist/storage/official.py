@@ -187,13 +187,15 @@ def _find_task(
         )
     vocabularies = rows(_ENDS["ends.embedding"], _ENDS["ends.head"])
     if name is None:
-        usual = [kind(kind.benchmark_size) for kind in kinds_to_try()[0]]
+        usual = [kind(kind.benchmark_size) for kind in kinds_to_try()[0] if kind.benchmark_size]
         if not (name := next((t.name for t in usual if t.vocab_size in vocabularies), None)):
             counts = " or ".join(f"the {task.vocab_size} tokens of a {task}" for task in usual)
             raise UserError(
                 f"neither {_ENDS['ends.embedding']} nor {_ENDS['ends.head']} has {counts}; "
-                "for another task or size, give --task and --size"
+                "for another task or size, give --data FOLDER, or --task and --size"
             )
+    if not kind_named(name).symbols:
+        raise UserError(f"a model of {name} needs --data, the official folder that it trained on")
     if size is None:
         size = kind_named(name).benchmark_size
         # Attention with rotary positions fits any board, and so tells nothing.
@@ -218,8 +220,12 @@ def import_checkpoint(
     size: int | None = None,
     *,
     key: str | None = None,
+    task: Task | None = None,
 ) -> None:
-    """Write a model folder, or raise UserError and write nothing."""
+    """Write a model folder, or raise UserError and write nothing.
+
+    `task` is that of the data that it was trained on, where the caller has read it.
+    """
     checkpoint = _fetch(checkpoint) if is_on_hub(checkpoint) else Path(checkpoint)
     if not checkpoint.is_file():
         problem = "is a folder" if checkpoint.is_dir() else "does not exist"
@@ -234,7 +240,7 @@ def import_checkpoint(
         checksum = sha256_of(checkpoint)
         _require_free(out, checksum, key)
         tensors = read_tensors(checkpoint, key)
-        task = _find_task(tensors, config, task_name, size)
+        task = task or _find_task(tensors, config, task_name, size)
         shapes = shapes_of(config, task)
         require_shapes(
             tensors,

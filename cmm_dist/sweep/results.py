@@ -12,12 +12,7 @@ from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.sweep.plan import Member, Plan, Scoring
 from cmm_dist.sweep.scoring import stored_score
 
-ACCURACIES = {
-    "exact": "exact",
-    "shortest_path": "shortest path",
-    "cell": "cell",
-    "blank_cell": "blank cell",
-}
+ACCURACIES = {"exact": "exact", "cell": "cell", "blank_cell": "blank cell"}
 DYNAMICS = {
     "residual": "residual",
     "movement": "movement",
@@ -37,6 +32,29 @@ HEADINGS = {
 }
 
 
+def without_twins(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Leave out the share of valid answers where it only repeats another figure."""
+    distinct = list(dict.fromkeys(keys))
+
+    def repeats(key: str) -> bool:
+        others = (other for other in distinct if other != key and other[:5] == key[:5])
+        return any(all(row.get(key) == row.get(other) for row in rows) for other in others)
+
+    return [key for key in distinct if not (key.endswith("/valid") and repeats(key))]
+
+
+def headings(variants: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """Of the figures that some variant has. A task's own accuracies follow the usual ones."""
+    rows = [variant["figures"] for variant in variants]
+    keys = [key for key in HEADINGS if any(key in row for row in rows)]
+    keys += [key for row in rows for key in row if not key.endswith("/puzzles")]
+    ranks = {"eval": 0, "test": 1}
+    return {
+        key: HEADINGS.get(key, re.sub("[/_]", " ", key) + " %")
+        for key in sorted(without_twins(keys, rows), key=lambda key: ranks.get(key[:4], 2))
+    }
+
+
 def _figures(run: RunFolder, scoring: Scoring | None) -> dict[str, float]:
     rows = run.metrics()
     if not rows:
@@ -46,7 +64,7 @@ def _figures(run: RunFolder, scoring: Scoring | None) -> dict[str, float]:
         found |= {f"test/{name}": value for name, value in score["test"].items()}
         for last in score["dynamics"][-1:]:
             found |= {f"dynamics/{name}": value for name, value in last.items()}
-    return {key: found[key] for key in (*HEADINGS, "eval/puzzles", "test/puzzles") if key in found}
+    return {k: v for k, v in found.items() if k in HEADINGS or k.startswith(("eval/", "test/"))}
 
 
 def _run(folder: Path, member: Member, scoring: Scoring | None, error: str | None) -> dict:
@@ -86,10 +104,10 @@ def summarize(
     return variants
 
 
-def _cell(key: str, variant: Mapping[str, Any]) -> str:
+def _cell(key: str, heading: str, variant: Mapping[str, Any]) -> str:
     if not (figure := variant["figures"].get(key)):
         return "-"
-    scale, style = (100, ".1f") if HEADINGS[key].endswith("%") else (1, ".3g")
+    scale, style = (100, ".1f") if heading.endswith("%") else (1, ".3g")
     spread_style = ".1f" if scale == 100 else ".2g"
     if key in ("steps", "seconds"):
         style = spread_style = ",.0f" if key == "steps" or figure["mean"] >= 100 else ".1f"
@@ -101,9 +119,13 @@ def _cell(key: str, variant: Mapping[str, Any]) -> str:
 
 def table(variants: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     """The headings, then a row a variant."""
-    keys = [key for key in HEADINGS if any(key in variant["figures"] for variant in variants)]
-    return [["variant", "runs", *(HEADINGS[key] for key in keys)]] + [
-        [v["variant"], f"{v['finished']}/{len(v['runs'])}", *(_cell(key, v) for key in keys)]
+    columns = headings(variants)
+    return [["variant", "runs", *columns.values()]] + [
+        [
+            v["variant"],
+            f"{v['finished']}/{len(v['runs'])}",
+            *(_cell(*c, v) for c in columns.items()),
+        ]
         for v in variants
     ]
 

@@ -1,28 +1,27 @@
-"""Puzzle kinds. Each is one module or subpackage here that defines a subclass of `Task`."""
+"""Puzzle kinds: ours here, one module each, and users' as plugins. Each subclasses `Task`."""
 
-import functools
 import importlib
 import pkgutil
+from collections.abc import Mapping
+from typing import Any
 
+from cmm_dist import plugins
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import Task
 
 __all__ = ["Task", "get_task", "kind_named", "kinds"]
 
-_BUILT_IN = ("sudoku", "maze")
 
-
-@functools.cache
 def kinds() -> dict[str, type[Task]]:
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
-    return {kind.name: kind for kind in Task.__subclasses__()}
+    return {name: plugins.find("task", name) for name in plugins.names("task")}
 
 
 def kind_named(name: str) -> type[Task]:
-    if name not in kinds():
-        raise UserError(f"unknown task {name!r}; choose {' or '.join(kinds())}")
-    return kinds()[name]
+    if name not in plugins.BUILT_IN["task"]:
+        kinds()  # a module that was added to this package registers only now
+    return plugins.find("task", name)
 
 
 def kinds_to_try(task: Task | str | None = None) -> list[list[type[Task]]]:
@@ -32,19 +31,29 @@ def kinds_to_try(task: Task | str | None = None) -> list[list[type[Task]]]:
     changes how their files are read.
     """
     named = [type(task) if isinstance(task, Task) else kind_named(task)] if task else []
-    others = [kind for kind in kinds().values() if kind not in named]
-    built_in = [kinds()[name] for name in _BUILT_IN if kinds()[name] in others]
+    others = [kind for kind in kinds().values() if kind.symbols and kind not in named]
+    built_in = [kind for kind in others if kind.name in plugins.BUILT_IN["task"]]
     groups = named, built_in, [kind for kind in others if kind not in built_in]
     return [group for group in groups if group]
 
 
 def require_task(model: Task, puzzles: Task) -> None:
-    if puzzles != model:
+    if (puzzles.name, puzzles.size) != (model.name, model.size):
         raise UserError(
             f"the model was trained on {model}, and these puzzles are {puzzles}; "
             f"give it {model} puzzles, or use a model of {puzzles}"
         )
+    for option, value in model.options.items():
+        if (found := puzzles.options[option]) != value:
+            raise UserError(
+                f"the model was trained on {model} with {option}={value}, and these puzzles have "
+                f"{option}={found}"
+            )
 
 
-def get_task(name: str, size: int) -> Task:
-    return kind_named(name)(size)
+def get_task(name: str, size: int, options: Mapping[str, Any] | None = None) -> Task:
+    fields = {key: tuple(v) if isinstance(v, list) else v for key, v in (options or {}).items()}
+    try:
+        return kind_named(name)(size, **fields)
+    except TypeError as error:
+        raise UserError(f"the task {name} does not take the options {fields}: {error}") from None

@@ -1,15 +1,20 @@
-"""What every puzzle kind provides. A board is a row of S = size * size tokens; 0 is padding."""
+"""One kind of puzzle. A board is a row of S tokens, and the symbol k is token k + 1.
+
+A subclass needs `name` and `symbols`. Each other member that it defines turns something on.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from cmm_dist import plugins
 from cmm_dist.errors import UserError
 
 if TYPE_CHECKING:
@@ -22,17 +27,19 @@ UNKNOWN = 255
 
 
 @dataclass(frozen=True)
-class Task(ABC):
+class Task:
+    """Further fields of a subclass are its options, which shards and models keep."""
+
     size: int
 
     name: ClassVar[str]
-    title: ClassVar[str]
-    sizes: ClassVar[Sequence[int]]
-    benchmark_size: ClassVar[int]
-    benchmark_repository: ClassVar[str]
-    symbols: ClassVar[str]
+    symbols: ClassVar[str] = ""
     """The character of token 1, token 2 and so on."""
-    synonyms: ClassVar[dict[str, str]]
+    title: ClassVar[str]
+    sizes: ClassVar[Sequence[int]] = range(1, 129)
+    benchmark_size: ClassVar[int] = 0
+    benchmark_repository: ClassVar[str] = ""
+    synonyms: ClassVar[dict[str, str]] = {}
     """Other characters that people write, and the symbol that each stands for."""
     landmarks: ClassVar[str] = ""
     """Characters found on every board, which tell it from other text."""
@@ -40,6 +47,37 @@ class Task(ABC):
     """The symbol of a cell that is to be decided, if there is one."""
     valid_name: ClassVar[str] = "valid"
     """What scores call the share of answers that `check` accepts."""
+    reveals: ClassVar[bool] = False
+    """Whether a question stays one, with the same answer, when blanks are filled in."""
+    metrics: ClassVar[Sequence[str]] = ()
+    """Names of methods that take questions, labels and answers, and score each from 0 to 1."""
+    colours: ClassVar[dict[str, str]] = {}
+    """In pictures, a symbol that has a colour here is filled in, and not written."""
+    picture_key: ClassVar[str] = "yellow: changed"
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            return
+        if "title" not in vars(cls):
+            cls.title = cls.name
+        distinct = len(set(cls.symbols)) == len(cls.symbols)
+        if cls.vocab_size is Task.vocab_size and not (0 < len(cls.symbols) < UNKNOWN and distinct):
+            raise UserError(f"the task {cls.name} needs `symbols`: 1 to 254 distinct characters")
+        plugins.register("task", cls.name)(cls)
+
+    @classmethod
+    def has(cls, member: str) -> bool:
+        """Whether the task defines one of the optional members."""
+        return getattr(cls, member) is not getattr(Task, member)
+
+    def _lacks(self, what: str, member: str) -> UserError:
+        return UserError(f"the task {self.name} has no {what}; a method `{member}` would add one")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The fields besides `size`, as JSON holds them."""
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]}
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in fields.items()}
 
     def __post_init__(self) -> None:
         if self.size not in self.sizes:
@@ -51,8 +89,16 @@ class Task(ABC):
         return f"{self.size}x{self.size} {self.title}"
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
     def seq_len(self) -> int:
-        return self.size * self.size
+        return math.prod(self.shape)
+
+    @property
+    def token_type(self) -> type[np.unsignedinteger]:
+        return np.uint8 if self.vocab_size <= UNKNOWN else np.uint16
 
     @property
     def vocab_size(self) -> int:
@@ -94,54 +140,89 @@ class Task(ABC):
             table[ord(other)] = table[ord(symbol)]
         return table
 
-    @abstractmethod
-    def blanks(self, questions: np.ndarray) -> np.ndarray:
-        """bool [n, S]: the cells that a solver must decide."""
+    def express(self, question: np.ndarray, answer: np.ndarray | None = None) -> Any:
+        """The question, or else its answer, as users write it."""
+        return self.to_text(question if answer is None else answer)
 
-    @abstractmethod
+    def symbol_of(self, token: int) -> str:
+        return self.to_text(np.array([token]))
+
+    def blanks(self, questions: np.ndarray) -> np.ndarray:
+        """bool [n, S]: the cells that a solver must decide. An answer keeps all others."""
+        if self.blank:
+            return np.asarray(questions) == self.symbols.index(self.blank) + 1
+        return np.ones(np.shape(questions), bool)
+
+    @property
+    def has_clues(self) -> bool:
+        return bool(self.blank) or self.has("blanks")
+
+    def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
+        """bool [S]: the cells of an answer that hold what they may."""
+        return (answer != PADDING) & ((answer == question) | self.blanks(question[None])[0])
+
     def check(self, questions: np.ndarray, answers: np.ndarray) -> np.ndarray:
         """bool [n]: which answers are right. Needs no labels, and takes any tokens."""
+        raise self._lacks("checker", "check")
 
-    @abstractmethod
     def draw(self, question: np.ndarray, answer: np.ndarray | None = None) -> Text:
         """One board for the terminal."""
+        from rich.text import Text
 
-    @abstractmethod
+        boards = [self.to_text(board) for board in (question, answer) if board is not None]
+        rows = range(0, self.seq_len, self.size)
+        return Text("\n".join("   ".join(b[at : at + self.size] for b in boards) for at in rows))
+
     def question_faults(self, questions: np.ndarray) -> dict[int, str]:
         """Row -> why it is no puzzle. The tokens are known to be in the vocabulary."""
+        return {}
 
-    @abstractmethod
     def answer_fault(self, question: np.ndarray, answer: np.ndarray) -> str:
         """Why `check` refuses this answer."""
+        return f"the checker of {self.name} refuses the answer"
 
-    @abstractmethod
     def solve(self, questions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Exact labels [n, S], and how many each puzzle admits [n]: 0, 1, or 2 for several."""
+        raise self._lacks("solver", "solve")
 
-    @abstractmethod
     def generate(
         self, count: int, rng: np.random.Generator, clues: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Random questions and their labels, uint8 [count, S] each. They may repeat."""
+        """Random questions and their labels, [count, S] each. They may repeat."""
+        raise self._lacks("generator", "generate")
+
+    def symmetries(self, boards: np.ndarray) -> Sequence[np.ndarray]:
+        """The boards, [n, S], under each map that takes a puzzle and its answer to another pair.
+
+        A task with too many to list defines `variants`, `max_variants` and `identity` instead.
+        """
+        return []
 
     @property
-    @abstractmethod
-    def default_variants(self) -> int: ...
+    def default_variants(self) -> int:
+        return self.max_variants
 
     @property
-    @abstractmethod
     def max_variants(self) -> int:
         """The number of symmetries, less the identity."""
+        return len(self.symmetries(np.ones((1, self.seq_len), self.token_type)))
 
-    @abstractmethod
     def variants(
         self, questions: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each puzzle under `count` random symmetries, uint8 [n, count, S] each. May repeat."""
+        """Each puzzle under `count` random symmetries, [n, count, S] each. May repeat."""
+        order = rng.permuted(np.tile(np.arange(self.max_variants), (len(questions), 1)), axis=1)
+        chosen = np.arange(len(questions))[:, None], order[:, np.arange(count) % order.shape[1]]
+        return self._images(questions)[:, 1:][chosen], self._images(labels)[:, 1:][chosen]
 
-    @abstractmethod
+    def _images(self, boards: np.ndarray) -> np.ndarray:
+        """[n, S] -> [n, 1 + symmetries, S], the boards themselves first."""
+        images = [np.reshape(image, boards.shape) for image in self.symmetries(boards)]
+        return np.stack([boards, *images], 1).astype(self.token_type)
+
     def identity(self, questions: np.ndarray) -> np.ndarray:
         """uint64 [n]: equal just when one puzzle is the other in disguise."""
+        return hash_boards(self._images(questions)).min(1)
 
     def signature(self, questions: np.ndarray) -> np.ndarray:
         """A cheaper `identity` that unrelated puzzles may happen to share."""
@@ -161,7 +242,9 @@ def scramble(words: np.ndarray) -> np.ndarray:
 
 
 def hash_boards(boards: np.ndarray) -> np.ndarray:
-    """uint8 [..., S] -> uint64 [...]."""
+    """Tokens [..., S] -> uint64 [...]."""
+    if boards.dtype == np.uint16:
+        boards = np.ascontiguousarray(boards).view(np.uint8)
     cells = boards.shape[-1]
     flat = boards.reshape(-1, cells)
     keys = np.empty(len(flat), np.uint64)

@@ -40,14 +40,22 @@ class Maze(Task):
     synonyms: ClassVar[dict[str, str]] = {".": " ", "\N{NO-BREAK SPACE}": " "}
     landmarks = "SG"
     blank = " "
+    colours: ClassVar[dict[str, str]] = {
+        "#": "#1f2933",
+        " ": "white",
+        "S": "#2e9e5b",
+        "G": "#b0399d",
+        "o": "#5b9be6",
+    }
+    picture_key = "green: start    purple: goal    blue: path    red: altered maze"
     valid_name = "shortest_path"
 
     @classmethod
     def form(cls) -> str:
         return "a maze is a square of '#' and spaces with an S and a G, at most 128 a side"
 
-    def blanks(self, questions: np.ndarray) -> np.ndarray:
-        return np.asarray(questions) == OPEN
+    def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
+        return (answer == question) | ((question == OPEN) & (answer == PATH))
 
     def check(self, questions: np.ndarray, answers: np.ndarray) -> np.ndarray:
         questions, answers = np.asarray(questions), np.asarray(answers)
@@ -103,7 +111,7 @@ class Maze(Task):
         return faults
 
     def answer_fault(self, question: np.ndarray, answer: np.ndarray) -> str:
-        changed = np.flatnonzero((answer != question) & ((answer != PATH) | (question != OPEN)))
+        changed = np.flatnonzero(~self.lawful(question, answer))
         if len(changed):
             return f"the answer contradicts its question at {self.cell_name(changed[0])}"
         return "the answer does not mark a shortest path from S to G"

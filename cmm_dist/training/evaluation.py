@@ -35,7 +35,7 @@ def evaluate(trainer: Trainer, split: str, network: Network | None = None) -> Ev
     recursion = Recursion(network or trainer.ema.network, trainer.execution)
     # The size of a training pass: it is known to fit, and its compiled graph exists.
     batch_size = config.eval.batch_size or len(trainer.pieces[0])
-    tally, keeping, seen = Tally(), np.zeros(2, np.int64), 0
+    tally, keeping, seen = Tally.zero(trainer.network.task), np.zeros(2, np.int64), 0
     questions = answers = np.zeros((0, trainer.network.task.seq_len), np.uint8)
     for block in read_split(shard_folder(config.data.path), split, config.eval.limit):
         own = block[(world.rank - seen) % world.size :: world.size]

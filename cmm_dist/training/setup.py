@@ -63,6 +63,7 @@ def build_trainer(
             "source": manifest.source,
             "task": manifest.task.name,
             "size": manifest.task.size,
+            "title": str(manifest.task),
         },
     }
     snapshot = world.on_main(partial(read_checkpoint, checkpoint)) if checkpoint else None

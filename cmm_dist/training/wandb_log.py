@@ -38,10 +38,12 @@ def _boards(task: Task, evaluation: Evaluation) -> str:
 
     questions, answers = evaluation.questions, evaluation.answers
     figure = Figure(figsize=(2.4 * len(questions), 2.6), layout="constrained")
-    for index, solved in enumerate(task.check(questions, answers)):
+    for index, question in enumerate(questions):
         axes = figure.add_subplot(1, len(questions), index + 1)
-        draw_board(axes, task, task.to_text(questions[index]), task.to_text(answers[index]), None)
-        axes.set_title("solved" if solved else "unsolved", size=10)
+        draw_board(axes, task, question, answers[index], None)
+        if task.has("check"):
+            solved = task.check(question[None], answers[index, None])[0]
+            axes.set_title("solved" if solved else "unsolved", size=10)
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=100)
     return base64.b64encode(content.getvalue()).decode()

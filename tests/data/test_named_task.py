@@ -6,9 +6,10 @@ from typing import ClassVar
 import numpy as np
 import pytest
 
+from cmm_dist import register
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.tasks import get_task, kinds
+from cmm_dist.tasks import get_task
 from cmm_dist.tasks.sudoku import Sudoku
 from tests.data.samples import official_csv, read, sample, save_arrays, texts
 
@@ -33,8 +34,8 @@ class Successor(Sudoku):
 
 
 @pytest.fixture(autouse=True)
-def installed(monkeypatch):
-    monkeypatch.setitem(kinds(), "successor", Successor)
+def installed(no_plugins):
+    register("task", "successor")(Successor)
 
 
 @pytest.mark.parametrize("size", [4, 6, 9])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.readers import pairs
 from cmm_dist.data.readers.arrays import is_array_folder, read_arrays
 from cmm_dist.data.readers.notation import Fault
 from cmm_dist.data.readers.reader import Block, read_puzzles
@@ -16,10 +17,14 @@ from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import Task, kind_named, require_task
+from cmm_dist.tasks.pairs import Pairs
 from cmm_dist.text import read_lines
 
 FAULTS_NAMED = 10
-_SUFFIXES = [f".{kind}{gz}" for kind in ("csv", "tsv", "txt") for gz in ("", ".gz")]
+_SUFFIXES = [
+    f".{kind}{gz}" for kind in ("csv", "tsv", "txt", "json", "jsonl") for gz in ("", ".gz")
+]
+_SUFFIXES += [".npz", ".parquet", ".xlsx"]
 
 
 class PuzzleSource:
@@ -91,6 +96,9 @@ class PuzzleSource:
         missing = np.flatnonzero(~has_label(rows))
         if not len(missing):
             return rows
+        if not self.task.has("solve"):
+            cause = f"there is no answer, and the task {self.task.name} has no solver to find it"
+            return _without(rows, dict.fromkeys(missing.tolist(), cause), faults)
         rows["labels"][missing], counts = self.task.solve(rows["inputs"][missing])
         causes = {0: "the puzzle has no solution", 2: "the puzzle has several solutions"}
         bad = {int(row): causes[n] for row, n in zip(missing, counts, strict=True) if n != 1}
@@ -111,19 +119,23 @@ class PuzzleSource:
 
 
 def _faults_of(task: Task, rows: np.ndarray) -> dict[int, str]:
+    if not task.symbols or not len(rows):
+        return {}  # its own reader has checked the values
     inputs, labels = rows["inputs"], rows["labels"]
     known = (inputs.min(1) > 0) & (inputs.max(1) < task.vocab_size)
     causes = {int(row): f"a token is not of a {task}" for row in np.flatnonzero(~known)}
     # A right answer vouches for its question, which spares most rows the second test.
     answered = has_label(rows)
-    doubtful = np.flatnonzero(known & ~(answered & task.check(inputs, labels)))
+    checks = task.has("check")
+    right = answered & np.asarray(task.check(inputs, labels), bool) if checks else np.False_
+    doubtful = np.flatnonzero(known & ~right)
     faults = task.question_faults(inputs[doubtful]) if len(doubtful) else {}
     for index, row in enumerate(doubtful.tolist()):
         if index in faults:
             causes[row] = faults[index]
         elif answered[row] and not 0 < labels[row].min() <= labels[row].max() < task.vocab_size:
             causes[row] = f"a token of the answer is not of a {task}"
-        elif answered[row]:
+        elif answered[row] and checks:
             causes[row] = task.answer_fault(inputs[row], labels[row])
     return causes
 
@@ -159,6 +171,26 @@ def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
         place += len(block)
 
 
+def locate_split(path: Path, split: str) -> Path:
+    """The file or folder of one split, where `path` is a folder with one for each."""
+    if not path.is_dir() or is_array_folder(path) or is_shard_folder(path):
+        return path
+    if member := _member(path, split):
+        return member
+    inside = [_member(path, other) for other in sorted(splits_in(path))]
+    hint = f", such as {inside[0]}" if inside else ""
+    raise UserError(
+        f"{path} has no {split} puzzles: no shards, no {split}.csv and no {split}/ with "
+        f".npy arrays; name a puzzle file or folder{hint}"
+    )
+
+
+def _are_shards_of(task: Task | str | None, path: Path) -> bool:
+    if not path.is_dir() or not is_shard_folder(path):
+        return False
+    return task in (found := read_manifest(path).task, found.name)
+
+
 def open_puzzles(
     path: Path | str,
     *,
@@ -175,18 +207,14 @@ def open_puzzles(
     several is a bad row. `originals` leaves out the variants of a folder that is augmented.
     `task` is a task's name, or a model's task; puzzles of any other are refused.
     """
-    path = Path(path)
-    if path.is_dir() and not is_array_folder(path) and not is_shard_folder(path):
-        if not (member := _member(path, split)):
-            inside = [_member(path, other) for other in sorted(splits_in(path))]
-            hint = f", such as {inside[0]}" if inside else ""
-            raise UserError(
-                f"{path} has no {split} puzzles: no shards, no {split}.csv and no {split}/ with "
-                f".npy arrays; name a puzzle file or folder{hint}"
-            )
-        path = member
+    path = locate_split(Path(path), split)
     name = str(path)
-    if name == "-":
+    if pairs.wants_pairs(task) and not _are_shards_of(task, path):
+        found: Task = task if isinstance(task, Pairs) else pairs.survey({split: path})
+        assert isinstance(found, Pairs)
+        records, unit = pairs.open_records(path, split)
+        blocks, source = pairs.encoded(found, records), f"file:{path.name}"
+    elif name == "-":
         name, source, unit = "standard input", "stdin", "line"
         found, blocks = read_puzzles(read_lines("-", name), name, task)
     elif is_array_folder(path):
@@ -209,6 +237,9 @@ def open_puzzles(
 def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
     """One puzzle or many, in any layout that a file may have."""
     name = "the text"
+    if isinstance(task, Pairs):
+        blocks = pairs.encoded(task, pairs.text_records(text))
+        return Puzzles.join(list(PuzzleSource(task, blocks, name, "text")))
     lines = read_lines(io.BytesIO(text.encode(errors="replace")), name)
     found, blocks = read_puzzles(lines, name, task)
     _require(task, found, name)

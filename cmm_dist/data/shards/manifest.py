@@ -74,7 +74,8 @@ class Manifest:
     @property
     def checksum(self) -> str:
         """Of the puzzles and their order; the same data from a renamed file has the same one."""
-        content = json.dumps([self.task.name, self.task.size, self.shards])
+        options = [self.task.options] if self.task.options else []
+        content = json.dumps([self.task.name, self.task.size, self.shards, *options])
         return hashlib.sha256(content.encode()).hexdigest()
 
     def summary(self) -> dict[str, Any]:
@@ -82,6 +83,7 @@ class Manifest:
             "format_version": FORMAT_VERSION,
             "task": self.task.name,
             "size": self.task.size,
+            **({"options": self.task.options} if self.task.options else {}),
             "source": self.source,
             "sources": self.sources,
             "seed": self.seed,
@@ -132,7 +134,7 @@ def read_manifest(folder: Path | str) -> Manifest:
             for shard in content["shards"]
         )
         manifest = Manifest(
-            get_task(content["task"], content["size"]),
+            get_task(content["task"], content["size"], content.get("options")),
             dict(content["sources"]),
             content["seed"],
             content["augment"],

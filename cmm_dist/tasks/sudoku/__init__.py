@@ -36,6 +36,8 @@ class Sudoku(Task):
         **{chr(ord("\N{FULLWIDTH DIGIT ZERO}") + d): ".123456789"[d] for d in range(10)},
     }
     blank = "."
+    picture_key = "grey: clue    yellow: changed    red: overwritten clue"
+    reveals = True
 
     @classmethod
     def form(cls) -> str:
@@ -67,9 +69,6 @@ class Sudoku(Task):
         by_cell = np.ascontiguousarray(boards.T, np.uint16)
         bits = ((np.uint16(1) << by_cell) >> np.uint16(2))[self._units]
         return bits.sum(1, dtype=np.uint16) != np.bitwise_or.reduce(bits, 1)
-
-    def blanks(self, questions: np.ndarray) -> np.ndarray:
-        return np.asarray(questions) == BLANK
 
     def check(self, questions: np.ndarray, answers: np.ndarray) -> np.ndarray:
         questions, answers = np.asarray(questions), np.asarray(answers)
