@@ -45,6 +45,7 @@ _GIVEN: dict[Kind, tuple[str, ...]] = {
 
 _parts: dict[tuple[Kind, str], Any] = {}
 _loaded: dict[str, str] = {}  # each plugin's module, by the name that the user gave
+_adopted: dict[tuple[Kind, str], str | None] = {}  # origins, of parts from another process
 
 
 def register(kind: Kind, name: str) -> Callable[[Part], Part]:
@@ -143,6 +144,8 @@ def origin_of(kind: Kind, name: str) -> str | None:
     """What a user would give to --plugin to have this part; None for one of ours."""
     if name in BUILT_IN[kind]:
         return None
+    if (kind, name) in _adopted:
+        return _adopted[kind, name]
     module = find(kind, name).__module__
     given = next((plugin for plugin, loaded in _loaded.items() if loaded == module), None)
     if given or module != "__main__":
@@ -205,11 +208,13 @@ def for_another_process() -> Callable[[], None]:
     import cloudpickle  # parts from a script or a notebook can only travel by value
 
     users = {(kind, name): p for (kind, name), p in _parts.items() if name not in BUILT_IN[kind]}
-    return functools.partial(_adopt, list(_loaded), cloudpickle.dumps(users))
+    origins = {key: origin_of(*key) for key in users}
+    return functools.partial(_adopt, list(_loaded), cloudpickle.dumps(users), origins)
 
 
-def _adopt(plugins: list[str], parts: bytes) -> None:
+def _adopt(plugins: list[str], parts: bytes, origins: dict[tuple[Kind, str], str | None]) -> None:
     import cloudpickle
 
     load(plugins)
     _parts.update(cloudpickle.loads(parts))
+    _adopted.update(origins)  # here, __main__ is another file
