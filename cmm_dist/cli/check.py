@@ -1,4 +1,4 @@
-"""Check devices, all-reduce, the shared folder and an fp16 step before a long job.
+"""Check devices, all-reduce, the runs' folder and an fp16 step before a long job.
 
 Under Slurm: sbatch [Slurm's flags] slurm/cmm.sbatch check [--dir FOLDER]
 """

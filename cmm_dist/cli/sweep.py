@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _score(sweep: Sweep) -> dict[str, str]:
     """The causes of failure, by folder."""
+    from cmm_dist.data.shards.remote import fetch_shards
     from cmm_dist.sweep.scoring import score_run, stored_score
 
     failures = {}
@@ -56,7 +57,7 @@ def _score(sweep: Sweep) -> dict[str, str]:
         if (scoring := sweep.plan.score) and finished and not stored_score(job.run, scoring):
             log.info(f"scoring {job.member}")
             try:
-                score_run(job.run, Path(job.config.data.path).expanduser(), scoring)
+                score_run(job.run, fetch_shards(job.config.data.path, ["test"]), scoring)
             except UserError as error:
                 failures[job.member.folder] = str(error)
                 log.warning(f"{job.member} cannot be scored: {error}")

@@ -112,26 +112,31 @@ def _appears(path: Path) -> bool:
     return path.exists()
 
 
-def _shared_folder(world: World, scratch: Path) -> str:
-    folder = scratch.parent
-    complaint = None if _appears(scratch) else f"does not see what rank 0 wrote in {folder}"
-    _require_of_all(world, complaint, "Keep data.path and run.dir on a shared file system")
-    # Each rank holds a lock of its own, and must be refused its neighbour's.
+def _folder(world: World, scratch: Path) -> str:
+    """Only rank 0 needs it. Where others see it too, its locks must hold between them."""
+    folder, sees = scratch.parent, _appears(scratch)
+    sharing = [rank for rank, seen in enumerate(_of_all_ranks(world, sees)) if seen]
+    # Each of these holds a lock of its own, and must be refused its neighbour's.
+    neighbour = next((rank for rank in sharing if rank > world.rank), 0)
     remedy = "Two jobs could then write one run folder; use another file system"
     held, complaint = None, None
     try:
-        held = (scratch / f"lock-{world.rank}").open("a")
-        fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if sees:
+            held = (scratch / f"lock-{world.rank}").open("a")
+            fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         complaint = f"cannot write and lock a file in {folder}: {error.strerror}"
     try:
         _require_of_all(world, complaint, remedy)
-        _require_of_all(world, _unless_refused(scratch, (world.rank + 1) % world.size), remedy)
+        _require_of_all(world, _unless_refused(scratch, neighbour) if sees else None, remedy)
     finally:
         if held:
             held.close()
-    free = shutil.disk_usage(folder).free / 1e9
-    return f"{folder}: every rank sees it, writes to it and honours its locks; {free:,.0f} GB free"
+    free = shutil.disk_usage(folder).free / 1e9 if sees else 0
+    who = "every rank sees it, writes to it and honours its locks"
+    if len(sharing) < world.size:
+        who = f"not shared: {len(sharing)} of {world.size} ranks see it. Only rank 0 needs it"
+    return f"{folder}: {who}; {free:,.0f} GB free"
 
 
 def _unless_refused(scratch: Path, owner: int) -> str | None:
@@ -212,7 +217,7 @@ def _in_time(name: str, action: Callable[[], T]) -> T:
 def _in_scratch(world: World, folder: Path) -> str:
     scratch = world.on_main(partial(_make_scratch, folder))
     try:
-        return _shared_folder(world, scratch)
+        return _folder(world, scratch)
     finally:
         if world.is_main:
             shutil.rmtree(scratch, ignore_errors=True)

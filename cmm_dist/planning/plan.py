@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import UserError
 from cmm_dist.planning.advice import settings_that_fit, with_changes
 from cmm_dist.planning.estimate import GPUS, Estimator
@@ -27,7 +28,7 @@ class Cluster:
 
 def _data(config: Config, task_name: str | None) -> tuple[Task, int, str]:
     """The shards' task and size if they are built already, else the benchmark's."""
-    folder = Path(config.data.path).expanduser()
+    folder = Path() if task_name else shard_folder(config.data.path)
     if task_name is None and folder.exists():
         manifest = read_manifest(folder)
         return manifest.task, max(1, manifest.base_puzzles), f"the shards in {folder}"

@@ -1,20 +1,21 @@
 """A run's latest model on a few held-out puzzles: its answers and its dynamics."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.data.shards.remote import fetch_shards, is_url, shard_folder
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.errors import UserError
+from cmm_dist.errors import TransientError, UserError
 from cmm_dist.report.subjects import Rows, Run
 from cmm_dist.settings.shapes import calls_per_segment
 from cmm_dist.storage.card import is_model_folder
 
 # Numbers that may pass through a block for one run: a few seconds of a CPU core.
 _BUDGET = 1.7e7
+_HELD_OUT = ("validation", "test")
 _FEWEST_PUZZLES, _MOST_PUZZLES, _FEWEST_SEGMENTS = 2, 64, 4
 _SINGULAR_VALUE_COST = 40  # in segments
 
@@ -48,13 +49,17 @@ def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
     """Raises UserError, with the reason, if the model or the puzzles are not to be had."""
     if not is_model_folder(run.folder.model):
         raise UserError("there is no model yet; it is written with each checkpoint")
-    shards = Path(run.config.data.path).expanduser()
+    path = run.config.data.path
+    try:
+        shards = fetch_shards(path, _HELD_OUT) if is_url(path) else shard_folder(path)
+    except TransientError as error:
+        raise UserError(str(error)) from None
     if not shards.is_dir():
         raise UserError(f"the shards are not at {shards}; name their folder with --data")
     manifest = read_manifest(shards)
     if manifest.checksum != run.facts["data"]["checksum"]:
         raise UserError(f"{shards} holds other shards than the run trained on")
-    if not (split := next(filter(manifest.count, ("validation", "test")), None)):
+    if not (split := next(filter(manifest.count, _HELD_OUT), None)):
         raise UserError(f"{shards} holds no held-out puzzles")
 
     from cmm_dist.inference.dynamics import measure_dynamics

@@ -60,11 +60,11 @@ def _a_disk_of_its_own_and_an_optimizer_that_does_nothing(folder, rank):
         Path.exists = lambda path: folder not in path.parents and real(path)
 
 
-def test_a_folder_that_is_not_shared_and_a_step_that_moves_nothing_fail(tmp_path):
+def test_a_folder_that_is_not_shared_is_told_and_a_step_that_moves_nothing_fails(tmp_path):
     fault = partial(_a_disk_of_its_own_and_an_optimizer_that_does_nothing, tmp_path)
     status, lines = check(tmp_path, fault)
     assert status == 1
-    assert f"does not see what rank 0 wrote in {tmp_path}" in failures(lines)
+    assert lines[2].startswith("ok ") and f"{tmp_path}: not shared: 1 of 2 ranks" in lines[2]
     assert "left the weights unchanged" in failures(lines)
 
 

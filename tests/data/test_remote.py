@@ -1,5 +1,6 @@
 """Shards behind a URL, from a web server that these tests start and make misbehave."""
 
+import json
 import shutil
 import threading
 from collections import Counter
@@ -8,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import cmm_dist
+from cmm_dist.cli import main
 from cmm_dist.data.shards import remote
 from cmm_dist.data.shards.manifest import MANIFEST
 from cmm_dist.data.shards.remote import fetch_shards
@@ -110,3 +112,10 @@ def test_a_run_begun_on_a_url_is_scored_from_it_and_resumes_from_a_folder(
 
     assert report["cell"] == runs.metrics(run)[-1]["eval/cell"] and server.asked[SHARD] == 1
     assert "resuming" in runs.train(tiny_shards, run, "train.max_steps=2", ranks=1).output
+
+
+def test_the_plan_takes_the_task_from_a_url_and_fetches_no_shard(server, capsys):
+    assert main(["plan", "--config=demo", f"data.path={server.url}", "--json"]) == 0
+
+    assert json.loads(capsys.readouterr().out)["task"] == "4x4 Sudoku"
+    assert set(server.asked) == {MANIFEST}
