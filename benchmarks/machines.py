@@ -15,9 +15,12 @@ from benchmarks.puzzles import CMM, run
 from benchmarks.training import Bench
 from benchmarks.turns import Row, Worker, ratio, take_turns
 from cmm_dist.model.hardware import choose_precision
+from cmm_dist.model.threads import let_idle_threads_sleep
 
 _WORKER = [sys.executable, "-m", "benchmarks.worker", "--config=sudoku_512"]
 _SMALL = ["model.hidden_size=128", "train.segments_per_batch=2", "train.segments_per_step=2"]
+_TINY = ["model.hidden_size=32", "model.h_cycles=2", "model.l_cycles=2"]
+_TINY += ["train.segments_per_batch=1", "train.segments_per_step=1"]
 _EAGER = "engine.compile=false"
 
 
@@ -79,8 +82,10 @@ def busy(bench: Bench) -> Iterator[Row]:
         print("a busy machine is left out: it needs two cores and no GPU", file=sys.stderr)
         return
 
+    let_idle_threads_sleep()  # as `cmm` does; a worker has imported torch before it gets there
+
     def worker(threads: int, **environment: str) -> Worker:
-        small = ["model.hidden_size=32", *_SMALL[1:], _EAGER, f"engine.threads={threads}"]
+        small = [*_TINY, _EAGER, f"engine.threads={threads}"]
         command = [*_WORKER, *bench.settings("sudoku_512", *small)]
         return Worker(command, environment=environment)
 
@@ -97,7 +102,7 @@ def busy(bench: Bench) -> Iterator[Row]:
         workers = {"one": one, "two": two, "spinning": spinning}
         rivals = {name: partial(each.step_seconds, 1) for name, each in workers.items()}
         rivals |= {f"{name}, busy": partial(loaded, workers[name]) for name in ("two", "spinning")}
-        seconds = take_turns(rivals, bench.rounds)
+        seconds = take_turns(rivals, bench.rounds, turns=3)
     name = "A step's time on two threads beside two busy processes, against one thread alone"
     yield ratio(name, seconds["two, busy"], seconds["one"])
     yield ratio("The same with OpenMP's default wait", seconds["spinning, busy"], seconds["one"])

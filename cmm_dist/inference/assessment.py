@@ -107,6 +107,7 @@ class _Dealer:
             self._keeping_the_first(),
             options.compile,
             expected_segments(protocol, options.early_stop),
+            options.batch_size,
         )
         self._execution = runtime.describe_execution(self.recursion)
         slots = options.batch_size or runtime.default_slots(self.recursion)
