@@ -105,7 +105,7 @@ def peek(stream: IO[bytes]) -> tuple[bytes, str, IO[bytes]]:
     head = plain = stream.read(_PIECE)
     if head.startswith(_GZIP):
         plain = zlib.decompressobj(wbits=31).decompress(head, _PIECE)
-    text = plain.decode(_encoding(plain), "ignore").lstrip("\ufeff").replace("\r", "\n")
+    text = plain.decode(_encoding(plain), "ignore").strip("\ufeff\x1a").replace("\r", "\n")
     if stream.seekable():
         stream.seek(-len(head), io.SEEK_CUR)
         return head, text, stream

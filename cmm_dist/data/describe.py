@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import has_label
 from cmm_dist.data.shards.leaks import count_leaks
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
 
 PLACES_NAMED = 20
-LABELLED_SEARCHED = 10_000
-"""Solutions are counted for every puzzle without an answer, and for this many with one."""
 
 
 def describe(

@@ -37,7 +37,7 @@ class Puzzles:
         """bool [n]: which of the answers, [n, S], are right: by the checker, or else the labels."""
         if self.task.has("check"):
             return np.asarray(self.task.check(self.inputs, answers), bool)
-        return ~self.wrong_cells(answers).any(1)
+        return np.asarray(~self.wrong_cells(answers).any(1))
 
     def wrong_cells(self, answers: np.ndarray) -> np.ndarray:
         """bool [n, S]: the scored cells in which the answers differ from the labels."""

@@ -69,7 +69,7 @@ class Tally:
         return cls.from_counts(
             [
                 len(answers),
-                (right_cells == cells).sum(),
+                np.count_nonzero(right_cells == cells),
                 puzzles.right(answers).sum(),
                 cells.sum(),
                 right_cells.sum(),

@@ -24,6 +24,7 @@ PADDING = 0
 """The token beyond a board's edge. As a label it is not scored."""
 UNKNOWN = 255
 """The token of a character that means nothing on the board."""
+TOKENS = "HRM's tokens"
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,31 @@ class Task:
     def form(cls) -> str:
         """What a board looks like, for one who gave something else."""
         return f"a {cls.title} is a square of {cls.symbols!r}"
+
+    @classmethod
+    def misfit(cls, lines: Sequence[str]) -> str | None:
+        """Why text that was meant as such puzzles cannot be read, if the task can tell."""
+        return None
+
+    @classmethod
+    def unpacked(cls, lines: Sequence[str]) -> Sequence[str]:
+        """One board's lines, with another program's own packing undone."""
+        return lines
+
+    @property
+    def encodings(self) -> dict[str, Sequence[int]]:
+        """Ways to write a board in numbers: a name, and the numbers for token 1, 2 and so on."""
+        tokens, symbols = range(1, self.vocab_size), self.symbols[: self.vocab_size - 1]
+        digits = {"digits": [*map(int, symbols)]} if symbols.isdecimal() else {}
+        return {**digits, TOKENS: tokens}
+
+    def is_answer(self, boards: np.ndarray) -> np.ndarray:
+        """bool [n]: which boards are finished, and so are no questions."""
+        return np.asarray(~self.blanks(boards).any(1) & bool(self.blank))
+
+    def unanswered(self, boards: np.ndarray) -> np.ndarray:
+        """The boards without the marks that only an answer has."""
+        return boards
 
     def to_text(self, tokens: np.ndarray) -> str:
         """One line. Padding, and any token outside the vocabulary, is written `!`."""

@@ -6,12 +6,14 @@ search is a few shifts. Each row has a spare bit at its end, which stops a shift
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from cmm_dist.errors import UserError
+from cmm_dist.tasks import maze_misfit
 from cmm_dist.tasks.base import Task, hash_boards
 
 if TYPE_CHECKING:
@@ -37,7 +39,7 @@ class Maze(Task):
     benchmark_size = 30
     benchmark_repository = "sapientinc/maze-30x30-hard-1k"
     symbols = "# SGo"
-    synonyms: ClassVar[dict[str, str]] = {".": " ", "\N{NO-BREAK SPACE}": " "}
+    synonyms: ClassVar[dict[str, str]] = {".": " ", "\N{NO-BREAK SPACE}": " ", "E": "G", "X": "o"}
     landmarks = "SG"
     blank = " "
     colours: ClassVar[dict[str, str]] = {
@@ -53,6 +55,16 @@ class Maze(Task):
     @classmethod
     def form(cls) -> str:
         return "a maze is a square of '#' and spaces with an S and a G, at most 128 a side"
+
+    @classmethod
+    def misfit(cls, lines: Sequence[str]) -> str | None:
+        return maze_misfit.misfit(lines)
+
+    def is_answer(self, boards: np.ndarray) -> np.ndarray:
+        return np.asarray((boards == PATH).any(1))
+
+    def unanswered(self, boards: np.ndarray) -> np.ndarray:
+        return np.where(boards == PATH, OPEN, boards)
 
     def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
         return (answer == question) | ((question == OPEN) & (answer == PATH))

@@ -12,6 +12,8 @@ from cmm_dist.errors import UserError
 from cmm_dist.tasks import get_task
 from cmm_dist.tasks.sudoku import Sudoku
 from tests.data.samples import official_csv, read, sample, save_arrays, texts
+from tests.data.test_conventions import ANSWERED, MARKS, large, lines
+from tests.data.test_structured import LAYOUTS, write
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,36 @@ def test_sudoku_is_read_as_before_beside_another_task_of_digits(tmp_path, size):
         assert found.task == puzzles.task and np.array_equal(found.labels, puzzles.labels)
     with pytest.raises(UserError, match="clashing clues"):
         parse_puzzles("11" + "0" * (size * size - 2))
+
+
+@pytest.mark.parametrize("size", [4, 6, 9])
+def test_every_format_of_sudoku_is_read_as_before_beside_it(tmp_path, size):
+    puzzles = sample("sudoku", size)
+    for name, layout in (LAYOUTS | ANSWERED).items():
+        found = read(write(tmp_path / "p", layout(*texts(puzzles))), labelled=True)
+        assert (found.task, texts(found)) == (puzzles.task, texts(puzzles)), name
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (lines(large("123456789ABCDEFG")), "16x16 Sudoku"),
+        (lines(large("123456789ABCDEFG"), end=""), "16x16 Sudoku"),
+        (lines(large(range(1, 17), 0), " "), "16x16 Sudoku"),
+        (lines(MARKS, " "), "pencil marks"),
+        (
+            "".join(
+                d if c in (".", d) else "." for c in texts(sample())[0][0] for d in "123456789"
+            ),
+            "pencil marks",
+        ),
+        ("1." * 40, "80 cells"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_a_sudoku_that_cannot_be_read_is_refused_as_before_beside_it(text, cause):
+    with pytest.raises(UserError, match=cause):
+        parse_puzzles(text, get_task("sudoku", 9))
 
 
 @pytest.mark.parametrize("named", ["successor", Successor(6)], ids=["by name", "by a model"])

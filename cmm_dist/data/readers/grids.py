@@ -82,12 +82,44 @@ def votes(notation: Notation, head: Sequence[Line]) -> Counter[int]:
     return cells
 
 
+def _without_spacers(
+    reader: Rows, size: int, head: Sequence[Line], lines: Iterator[Line]
+) -> Iterator[Line]:
+    """A spreadsheet writes an empty row between two boards as it writes a row of blanks.
+
+    They are told apart where only one even spacing fits the rows of the head.
+    """
+
+    def is_spacer(row: int, above: int, between: int) -> bool:
+        return row < above or (row - above) % (size + between) >= size
+
+    read = (reader.read(line, size) for _, line in head)
+    empty = [not cells.strip(".") for kind, cells in read if kind == "row"]
+    following = next(lines_after := itertools.islice(lines, len(head), None), None)
+    fits = {}
+    for above, between in itertools.product(range(4), repeat=2):
+        spacers = tuple(row for row in range(len(empty)) if is_spacer(row, above, between))
+        whole = following is not None or (len(empty) - len(spacers)) % size == 0
+        if whole and all(empty[row] for row in spacers):
+            fits[spacers] = above, between
+    if any(len(spacers) > 3 for spacers in fits):
+        fits.pop((), None)
+    spacing, row = next(iter(fits.values())) if len(fits) == 1 else (0, 0), 0
+    for number, line in itertools.chain(head, [following] if following else [], lines_after):
+        kind, cells = reader.read(line, size)
+        spacer = kind == "row" and not cells.strip(".") and is_spacer(row, *spacing)
+        row += kind == "row"
+        yield number, "" if spacer else line
+
+
 def entries(
     task: Task, head: Sequence[Line], lines: Iterator[Line], name: str
 ) -> Iterator[Entry | Fault]:
     notation, size = Notation(type(task)), task.size
     reader = Rows(notation, head)
     read = [reader.read(line, size) for _, line in head]
+    if reader.empty_cells:
+        lines = _without_spacers(reader, size, head, lines)
     runs = Counter(
         len(list(run)) for kind, run in itertools.groupby(k for k, _ in read) if kind == "row"
     )

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cmm_dist.tasks import Task
@@ -20,6 +21,12 @@ class Fault(NamedTuple):
 
 DELIMITERS = ",\t;|"
 SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+(\d\d)(?!\w)")
+STATE = re.compile(
+    r"(?i)(saved|current|user|game)?[ _]?(state|progress|current|(pencil[ _]?)?marks|candidates"
+    r"|notes|colou?rs|moves|undo|history)|(saved|current|user)[ _]?(board|grid|puzzle)"
+)
+"""Names under which a program saves a game in progress beside its puzzle."""
+_MISSING = {"nan", "null", "none", "na", "n/a", "#n/a", "<na>"}
 _RULE = re.compile(r"[-=_*~+|:\s\u2500-\u257f]+")
 _SHORTEST_BOARD = 12
 
@@ -87,6 +94,24 @@ class Notation:
         half = len(spread) // 2
         return [spread[:half], spread[half:]] if self.size_of(half) else [spread]
 
+    def rows(self, lines: Sequence[str]) -> list[str]:
+        """The cells on each line of one board."""
+        lines = self.kind.unpacked(lines)
+        if self.spaces_count:
+            return [*lines]
+        # "---------" is a row only where other rows write a blank as "-".
+        written = {".", *"".join(line for line in lines if not self.is_rule(line))}
+        rows = (self.spread_cells(line) or "".join(self.fields(line)) for line in lines)
+        return [row for row in rows if row and (set(row) <= written or not self.is_rule(row))]
+
+    def size_of_board(self, lines: Sequence[str]) -> int | None:
+        """The size, if these lines are one whole board."""
+        cells = "".join(rows := self.rows(lines))
+        marks = {self.kind.synonyms.get(cell, cell) for cell in set(cells)}
+        if self.looks_like_board(cells) and marks >= set(self.kind.landmarks):
+            return size if len(rows) in (1, size := self.size_of(len(cells))) else None
+        return None
+
     def spread_cells(self, line: str) -> str:
         """The cells of a spreadsheet row with one to a column, where an empty one is a blank."""
         for delimiter in ",\t;":
@@ -113,6 +138,11 @@ class Notation:
         return field
 
 
+def is_missing(field: str) -> bool:
+    """Whether it is a program's word for an empty field."""
+    return len(field) < 5 and field.lower() in _MISSING
+
+
 def spreadsheet_damage(text: str, digits: int = 0) -> str | None:
     """The message for a number of at least so many digits in scientific notation."""
     if (number := SPREADSHEET_NUMBER.search(text)) and int(number[1]) + 1 >= digits:
@@ -127,7 +157,15 @@ def length_fault(task: Task, what: str, text: str, length: int) -> str:
     if damage := spreadsheet_damage(text):
         return damage
     if not text:
-        return "this row has no puzzle in the puzzles' column"
+        return "there is no puzzle where the others have theirs"
+    if is_missing(text):
+        return f"{what} is missing: {text} stands in its place"
+    if misfit := task.misfit([text]):
+        return misfit
+    if re.fullmatch(rf"\d{{{length}}}[.,]0", text):
+        return f"{what} ends in {text[-2:]}, as a number does; save that column as text"
+    if not set(text) & {*task.symbols, *task.synonyms} or re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        return f"{what} is {text[:40]!r}, which is no {task}"
     cause = f"wrong length: {what} has {len(text):,} cells, and a {task} needs {length:,}"
     if len(text) < length and text.isdecimal() and text[0] != "0" and "0" in text:
         return f"{cause} (a spreadsheet may have dropped its leading zeros)"

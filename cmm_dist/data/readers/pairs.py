@@ -1,5 +1,6 @@
 """Inputs and outputs in the user's own values, from arrays, JSON, Parquet or an HRM folder."""
 
+import contextlib
 import io
 import itertools
 import json
@@ -12,22 +13,23 @@ import numpy as np
 
 from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.readers.arrays import INPUTS, LABELS, is_array_folder
+from cmm_dist.data.readers.folders import parts_of
 from cmm_dist.data.readers.formats import json_file, npy, parquet
 from cmm_dist.data.readers.notation import Fault
 from cmm_dist.data.rows import row_type
-from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.data.shards.manifest import is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.pairs import UNSCORED, Misfit, Pair, Pairs
-from cmm_dist.text import opened, peek
+from cmm_dist.text import Source, opened, peek
 
 Records = Iterator[tuple[int, Any]]
 """Each place, with a mapping, a bare input, or the error that kept it from being read."""
 
-_INPUT = re.compile(r"inputs?|questions?|x", re.IGNORECASE)
-_OUTPUT = re.compile(r"outputs?|labels?|answers?|targets?|y", re.IGNORECASE)
+_INPUT = re.compile(r"inputs?|input_ids|questions?|x|arr_0", re.IGNORECASE)
+_OUTPUT = re.compile(r"outputs?|labels?|answers?|targets?|y|arr_1", re.IGNORECASE)
 
 
 def wants_pairs(task: Task | str | None) -> bool:
@@ -39,30 +41,61 @@ def open_records(path: Path, split: str) -> tuple[Records, str]:
     name = str(path)
     if is_array_folder(path):
         return _from_npy(path / INPUTS, path / LABELS), "row"
-    if path.is_dir():
+    if path.is_dir() and is_shard_folder(path):
         return _from_shards(path, split), "puzzle"
-    if name == "-":
-        return json_file.read_json("-", "standard input", bad_lines=True), "line"
+    if path.is_dir():
+        return parts_of(path, split), "row"
+    if name == "-" or path.is_fifo():
+        return _from_json(name, "standard input" if name == "-" else name), "line"
     with opened(path, name) as stream:
         head, text, _ = peek(stream)
     if head.startswith(npy.MAGIC):
-        beside = (path.with_name(path.name.replace("input", word)) for word in ("label", "output"))
-        return _from_npy(path, next((p for p in beside if p != path and p.exists()), None)), "row"
-    if head.startswith(b"PK"):
-        return _from_arrays(npy.load_npz(path, name), name), "row"
+        return _from_npy(path, _labels_beside(path)), "row"
+    if head.startswith(b"PK") and (arrays := npy.load_npz(path, name)):
+        return _from_arrays(_of_split(arrays, split), name), "row"
     if head.startswith(parquet.MAGIC):
         return parquet.read_parquet(path, name), "row"
     if not json_file.is_json(text):
+        cause = "is no file of pairs" if text.strip() else "is empty"
         raise UserError(
-            f"{name} {'holds no pairs' if text.strip() else 'is empty'}. Give .npz with `inputs` "
-            "and `labels`, inputs.npy beside labels.npy, JSON Lines or Parquet with `input` and "
-            "`output`, or an HRM or TRM data folder"
+            f"{name} {cause}. Give .npz with `inputs` and `labels`, inputs.npy beside labels.npy, "
+            "JSON Lines or Parquet with `input` and `output`, or an HRM or TRM data folder"
         )
-    return json_file.read_json(path, name, bad_lines=True), "line"
+    return _from_json(path, name), "line"
 
 
 def text_records(text: str) -> Records:
-    return json_file.read_json(io.BytesIO(text.encode(errors="replace")), "the text")
+    return _from_json(io.BytesIO(text.encode(errors="replace")), "the text")
+
+
+def _from_json(source: Source, name: str) -> Records:
+    """A file that is one object may hold a list of records, or `inputs` and `labels` as lists."""
+    records = json_file.read_json(source, name, bad_lines=True)
+    head = list(itertools.islice(records, 2))
+    if len(head) != 1 or not isinstance(whole := head[0][1], dict):
+        return itertools.chain(head, records)
+    lists = {key: part for key, part in whole.items() if isinstance(part, list) and part}
+    wrapped = [part for part in lists.values() if isinstance(part[0], dict)]
+    if len(wrapped) == len(lists) == 1:
+        return ((head[0][0], record) for record in wrapped[0])
+    if any(
+        key.lower() in ("inputs", "questions") and isinstance(lists[key][0], list) for key in lists
+    ):
+        return ((head[0][0], record) for _, record in _zipped(*_named_columns(lists, name), name))
+    return iter(head)
+
+
+def _of_split(arrays: Mapping[str, np.ndarray], split: str) -> Mapping[str, np.ndarray]:
+    """Of arrays named as `x_train` or `test_labels`, those of one split, without its name."""
+    mark = re.compile(rf"^{split}_|_{split}$")
+    return {mark.sub("", key): array for key, array in arrays.items() if mark.search(key)} or arrays
+
+
+def _labels_beside(inputs: Path) -> Path | None:
+    names = [inputs.name.replace("input", word) for word in ("label", "output", "target")]
+    names += [re.sub(r"(?i)(?<![a-z])x(?![a-z])", y, inputs.name) for y in "yY"]
+    beside = map(inputs.with_name, names)
+    return next((path for path in beside if path != inputs and path.exists()), None)
 
 
 def _from_npy(inputs: Path, labels: Path | None) -> Records:
@@ -72,16 +105,23 @@ def _from_npy(inputs: Path, labels: Path | None) -> Records:
     )
 
 
-def _from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Records:
+def _named_columns(columns: Mapping[str, Any], name: str) -> tuple[Any, Any]:
     try:
-        inputs, labels = _columns(arrays)
+        return _columns(columns)
     except Misfit as error:
         raise UserError(f"{name}: {error}") from None
-    if inputs.ndim not in (2, 3):
+
+
+def _from_arrays(arrays: Mapping[str, np.ndarray], name: str) -> Records:
+    inputs, labels = _named_columns(arrays, name)
+    if inputs.ndim not in (2, 3) or 0 in inputs.shape[1:]:
         raise UserError(f"{name}: inputs have shape {list(inputs.shape)}, not [n, S] or [n, H, W]")
-    if labels is not None and labels.shape[:1] != inputs.shape[:1]:
-        count = len(labels) if labels.ndim else 0
-        raise UserError(f"{name} has {len(inputs):,} inputs and {count:,} labels")
+    return _zipped(inputs, None if labels is None else np.atleast_1d(labels), name)
+
+
+def _zipped(inputs: Any, labels: Any, name: str) -> Records:
+    if labels is not None and len(labels) != len(inputs):
+        raise UserError(f"{name} has {len(inputs):,} inputs and {len(labels):,} labels")
     rows = zip(inputs, itertools.repeat(None) if labels is None else labels, strict=False)
     return enumerate(({"input": q, "output": a} for q, a in rows), 1)
 
@@ -103,7 +143,7 @@ def _from_shards(folder: Path, split: str) -> Records:
 
 
 def _columns(record: Mapping[str, Any]) -> tuple[Any, Any]:
-    inputs, outputs = ([k for k in record if role.fullmatch(k)] for role in (_INPUT, _OUTPUT))
+    inputs, outputs = ([k for k in record if r.fullmatch(k.strip())] for r in (_INPUT, _OUTPUT))
     if len(inputs) != 1 or len(outputs) > 1:
         found = ", ".join(itertools.islice(record, 12)) or "nothing"
         raise Misfit(
@@ -119,8 +159,17 @@ def _numbers(given: Any, what: str) -> np.ndarray:
         raise Misfit(f"the rows of the {what} differ in length") from None
     if not part.size or part.ndim > 2:
         raise Misfit(f"the {what} {'has over two dimensions' if part.size else 'is empty'}")
+    if part.dtype.kind == "U" and not part.ndim:
+        raise Misfit(
+            f"the {what} is the text {str(given)[:20]!r}; write it as a list of whole numbers"
+        )
+    if part.dtype.kind == "U":
+        with contextlib.suppress(ValueError, OverflowError):
+            part = part.astype(np.int64)
     if part.dtype.kind not in "biuf":
-        odd = next((v for v in np.array(given, object).flat if type(v) is not int), "a huge number")
+        odd = next(
+            (v for v in np.array(given, object).flat if not str(v).isdigit()), "a huge number"
+        )
         raise Misfit(f"the {what} holds {str(odd)[:20]!r}, and values are whole numbers from 0")
     with np.errstate(invalid="ignore"):
         whole = part.astype(np.int64)
@@ -143,7 +192,7 @@ def _pair(record: Any) -> Pair:
 
 def survey(paths: Mapping[str, Path]) -> Pairs:
     """The task that holds all pairs of these splits. Bad rows are named by the reading after."""
-    if Path("-") in paths.values():
+    if any(path == Path("-") or path.is_fifo() for path in paths.values()):
         raise UserError("pairs are read twice, first for their values; save them to a file")
     if all(map(is_array_folder, paths.values())):
         return of_official_folders(list(paths.values()))

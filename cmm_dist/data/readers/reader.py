@@ -2,13 +2,17 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.readers import grids, tables
+from cmm_dist.data.readers.encodings import SAMPLE, share_of_sound
 from cmm_dist.data.readers.notation import (
+    STATE,
     Entry,
     Fault,
     Line,
@@ -18,43 +22,89 @@ from cmm_dist.data.readers.notation import (
 )
 from cmm_dist.data.rows import row_type
 from cmm_dist.errors import UserError
+from cmm_dist.log import log
 from cmm_dist.tasks import Task, kinds_to_try
 from cmm_dist.tasks.base import UNKNOWN
 
 HEAD_LINES, HEAD_CHARACTERS = 1000, 500_000
+_Item = TypeVar("_Item")
 
 Block = tuple[np.ndarray, list[Fault]]
 """Rows, and the faults of the places among them that gave no row."""
+
+
+class Opened(NamedTuple):
+    task: Task
+    blocks: Iterator[Block]
+    unit: str
+    """What a place counts: "line", "row" or "puzzle"."""
 
 
 def read_puzzles(
     text: Iterable[str], name: str, task: Task | str | None = None
 ) -> tuple[Task, Iterator[Block]]:
     """Lines are read as `task` if they can be. If not, the task returned says what they are."""
-    lines = enumerate(text, start=1)
+    return read_numbered(enumerate(text, start=1), name, task)
+
+
+def read_numbered(
+    lines: Iterator[Line], name: str, task: Task | str | None
+) -> tuple[Task, Iterator[Block]]:
+    head = head_of(lines := _without_saved_states(lines, name))
+    if not (detected := _detect(head, task)):
+        raise UserError(why_no_puzzles(head, name, task))
+    kind, size, is_grid = detected
+    if (
+        task
+        and kind not in (named := kinds_to_try(task)[0])
+        and (cause := misfit_of(head, name, named))
+    ):
+        raise UserError(cause)
+    found, layout = task_of(kind, size, name), grids.entries if is_grid else tables.entries
+    blocks = to_blocks(found, layout(found, head, itertools.chain(head, lines), name))
+    return found, diagnosed(found, blocks, head, name, task)
+
+
+def has_puzzles(lines: Iterator[Line], task: Task | str | None) -> bool:
+    return _detect(head_of(lines), task) is not None
+
+
+def head_of(items: Iterator[tuple[int, _Item]]) -> list[tuple[int, _Item]]:
     head, characters = [], 0
-    for line in lines:
-        head.append(line)
-        characters += len(line[1])
+    for item in items:
+        head.append(item)
+        characters += len(str(item[1]))
         if len(head) == HEAD_LINES or characters > HEAD_CHARACTERS:
             break
-    if not (detected := _detect(head, name, task)):
-        raise UserError(_why_no_puzzles(head, name, task))
-    found, is_grid = detected
-    layout = grids.entries if is_grid else tables.entries
-    return found, _blocks(found, layout(found, head, itertools.chain(head, lines), name))
+    return head
 
 
-def _detect(head: Sequence[Line], name: str, task: Task | str | None) -> tuple[Task, bool] | None:
-    """The task, and whether its boards stand as grids."""
+def task_of(kind: type[Task], size: int, name: str) -> Task:
+    try:
+        return kind(size)
+    except UserError as error:
+        raise UserError(f"{name}: {error}") from None
+
+
+def _without_saved_states(lines: Iterator[Line], name: str) -> Iterator[Line]:
+    """Sections such as `[State]` hold a game in progress."""
+    skipping = False
+    for number, line in lines:
+        if line[:1] == "[" and (section := re.fullmatch(r"\[([A-Za-z _]+)]\s*", line)):
+            skipping = STATE.fullmatch(section[1]) is not None
+            if skipping:
+                log.info(f"{name}, line {number}: {line.strip()} is no puzzle, and is not read")
+        if not skipping:
+            yield number, line
+
+
+def _detect(head: Sequence[Line], task: Task | str | None) -> tuple[type[Task], int, bool] | None:
+    """The kind, the size, and whether its boards stand as grids."""
     for group in kinds_to_try(task):
         readings = [(*reading, kind) for kind in group for reading in _readings(kind, head, task)]
         if readings:
             *_, is_grid, size, kind = max(readings, key=lambda reading: reading[:-1])
-            try:
-                return kind(size), is_grid
-            except UserError as error:
-                raise UserError(f"{name}: {error}") from None
+            return kind, size, is_grid
     return None
 
 
@@ -76,9 +126,29 @@ def _readings(
             yield size == asked, cells * (size if size in in_lines else 1), True, size
 
 
-def _why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) -> str:
+def misfit_of(head: Sequence[Line], name: str, kinds: Iterable[type[Task]]) -> str | None:
+    lines = [line for _, line in head]
+    return next((f"{name}: {cause}" for kind in kinds if (cause := kind.misfit(lines))), None)
+
+
+def diagnosed(
+    found: Task, blocks: Iterator[Block], head: Sequence[Line], name: str, task: Task | str | None
+) -> Iterator[Block]:
+    """Where half of the first rows are bad, one cause for the file beats one for each row."""
+    if first := next(blocks, None):
+        rows, faults = first
+        bad = 1 - share_of_sound(found, rows["inputs"][:SAMPLE])
+        poor = 2 * (len(faults) + bad * len(rows)) >= len(faults) + len(rows)
+        if poor and (cause := misfit_of(head, name, [type(found), *kinds_to_try(task)[0]])):
+            raise UserError(cause)
+    return itertools.chain([first] if first else [], blocks)
+
+
+def why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) -> str:
     if not any(line.strip() for _, line in head):
         return f"{name} has no puzzles: it is empty"
+    if cause := misfit_of(head, name, itertools.chain(*kinds_to_try(task))):
+        return cause
     expected = kinds_to_try(task)[0]
     known = f"{', and '.join(kind.form() for kind in expected)}; write one a line, or as a grid"
     notations = [Notation(kind) for kind in expected]
@@ -93,7 +163,7 @@ def _why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) ->
     return f"{name} has no puzzle in {where}: {known}"
 
 
-def _blocks(task: Task, entries: Iterator[Entry | Fault]) -> Iterator[Block]:
+def to_blocks(task: Task, entries: Iterator[Entry | Fault]) -> Iterator[Block]:
     while batch := list(itertools.islice(entries, block_rows(task))):
         faults = [entry for entry in batch if isinstance(entry, Fault)]
         good = [entry for entry in batch if not isinstance(entry, Fault)]

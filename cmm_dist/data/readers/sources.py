@@ -1,6 +1,7 @@
 """The one reader behind `shards`, `inspect`, `eval` and `solve`."""
 
 import io
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,9 +9,14 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import pairs
+from cmm_dist.data.readers.answers import with_answers
+from cmm_dist.data.readers.any_file import read_file
 from cmm_dist.data.readers.arrays import is_array_folder, read_arrays
+from cmm_dist.data.readers.doubts import Doubts
+from cmm_dist.data.readers.folders import files_of_split, locate_split, parts_of
 from cmm_dist.data.readers.notation import Fault
-from cmm_dist.data.readers.reader import Block, read_puzzles
+from cmm_dist.data.readers.reader import Block
+from cmm_dist.data.readers.records import read_records
 from cmm_dist.data.rows import has_label, to_puzzles, to_rows
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
@@ -18,13 +24,9 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import Task, kind_named, require_task
 from cmm_dist.tasks.pairs import Pairs
-from cmm_dist.text import read_lines
 
 FAULTS_NAMED = 10
-_SUFFIXES = [
-    f".{kind}{gz}" for kind in ("csv", "tsv", "txt", "json", "jsonl") for gz in ("", ".gz")
-]
-_SUFFIXES += [".npz", ".parquet", ".xlsx"]
+_FEW = 1000  # To search this many for a second solution would take longer than to build them.
 
 
 class PuzzleSource:
@@ -50,6 +52,8 @@ class PuzzleSource:
         self.skip_bad = skip_bad
         self.quiet = False
         """For a second reading, whose skipped rows were named in the first."""
+        self.scored = False
+        """Whether it was opened for a model."""
         self.skipped = 0
         self.faults: list[str] = []
         """The first few skipped rows."""
@@ -64,8 +68,13 @@ class PuzzleSource:
         if self._blocks is None:
             raise RuntimeError(f"{self.name} has been read already; open it again")
         blocks, self._blocks, count = self._blocks, None, 0
-        for rows, faults in blocks:
+        # Generated puzzles and the benchmarks are known to have one solution each.
+        known = self.source.startswith(("generated", "huggingface:"))
+        search = self._labelled and not known and not self.quiet
+        doubts = Doubts(self.task, (math.inf if self.scored else _FEW) if search else 0)
+        for rows, faults in with_answers(self.task, blocks) if self.task.symbols else blocks:
             rows = _without(rows, _faults_of(self.task, rows), faults)
+            doubts.see(rows if self._limit is None else rows[: self._limit - count])
             if labelled:
                 rows = self._solved(rows, faults)
             if self._limit is not None and count + len(rows) >= self._limit:
@@ -77,6 +86,8 @@ class PuzzleSource:
                 yield rows
             if count == self._limit:
                 break
+        if not self.quiet:
+            doubts.warn(self.where)
         if self.skipped and not self.quiet:
             log.warning(f"skipped {self.skipped:,} bad rows of {self.name}, and read {count:,}")
         if not count and self._limit != 0:
@@ -146,22 +157,13 @@ def _without(rows: np.ndarray, causes: dict[int, str], faults: list[Fault]) -> n
     return np.delete(rows, list(causes)) if causes else rows
 
 
-def _member(folder: Path, split: str) -> Path | None:
-    if is_array_folder(folder / split):
-        return folder / split
-    files = [path for suffix in _SUFFIXES if (path := folder / (split + suffix)).is_file()]
-    if len(files) > 1:
-        raise UserError(f"{folder} has both {files[0].name} and {files[1].name}; name one of them")
-    return files[0] if files else None
-
-
 def splits_in(path: Path) -> set[str]:
     """The splits of a folder that has several: shards, `train/` and `test/`, or `train.csv`..."""
     if not path.is_dir() or is_array_folder(path):
         return set()
     if is_shard_folder(path):
         return set(read_manifest(path).sources)
-    return {split for split in SPLITS if _member(path, split)}
+    return {split for split in SPLITS if files_of_split(path, split)}
 
 
 def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
@@ -169,20 +171,6 @@ def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
     for block in blocks:
         yield to_rows(block, place), []
         place += len(block)
-
-
-def locate_split(path: Path, split: str) -> Path:
-    """The file or folder of one split, where `path` is a folder with one for each."""
-    if not path.is_dir() or is_array_folder(path) or is_shard_folder(path):
-        return path
-    if member := _member(path, split):
-        return member
-    inside = [_member(path, other) for other in sorted(splits_in(path))]
-    hint = f", such as {inside[0]}" if inside else ""
-    raise UserError(
-        f"{path} has no {split} puzzles: no shards, no {split}.csv and no {split}/ with "
-        f".npy arrays; name a puzzle file or folder{hint}"
-    )
 
 
 def _are_shards_of(task: Task | str | None, path: Path) -> bool:
@@ -215,23 +203,28 @@ def open_puzzles(
         records, unit = pairs.open_records(path, split)
         blocks, source = pairs.encoded(found, records), f"file:{path.name}"
     elif name == "-":
-        name, source, unit = "standard input", "stdin", "line"
-        found, blocks = read_puzzles(read_lines("-", name), name, task)
+        name, source = "standard input", "stdin"
+        found, blocks, unit = read_file("-", name, task)
     elif is_array_folder(path):
         source, unit = f"npy:{'/'.join(path.resolve().parts[-2:])}", "row"
         found, blocks = read_arrays(path, originals, task)
+    elif path.is_dir() and not is_shard_folder(path):
+        name, source = f"the {split} split in {path}", f"file:{split}-*.parquet"
+        found, blocks, unit = read_records(parts_of(path, split), name, task, "row")
     elif path.is_dir():
         manifest = read_manifest(path)
         found, source, unit = manifest.task, manifest.source_of(split), "puzzle"
         first = manifest.base_puzzles if originals and split == "train" else None
         blocks = _numbered(read_split(path, split, first))
     else:
-        source, unit = f"file:{path.name}", "line"
-        found, blocks = read_puzzles(read_lines(path, name), name, task)
+        source = f"file:{path.name}"
+        found, blocks, unit = read_file(path, name, task)
     _require(task, found, name)
-    return PuzzleSource(
+    opened = PuzzleSource(
         found, blocks, name, source, unit, labelled=labelled, limit=limit, skip_bad=skip_bad
     )
+    opened.scored = isinstance(task, Task)
+    return opened
 
 
 def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
@@ -240,10 +233,9 @@ def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
     if isinstance(task, Pairs):
         blocks = pairs.encoded(task, pairs.text_records(text))
         return Puzzles.join(list(PuzzleSource(task, blocks, name, "text")))
-    lines = read_lines(io.BytesIO(text.encode(errors="replace")), name)
-    found, blocks = read_puzzles(lines, name, task)
+    found, blocks, unit = read_file(io.BytesIO(text.encode(errors="replace")), name, task)
     _require(task, found, name)
-    return Puzzles.join(list(PuzzleSource(found, blocks, name, "text")))
+    return Puzzles.join(list(PuzzleSource(found, blocks, name, "text", unit)))
 
 
 def _require(task: Task | str | None, found: Task, name: str) -> None:

@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+import unicodedata
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from cmm_dist.data.readers.notation import (
     Fault,
     Line,
     Notation,
+    is_missing,
     length_fault,
     spreadsheet_damage,
 )
@@ -62,8 +64,10 @@ def entries(
 def columns_of(header: Iterable[str]) -> tuple[list[int], list[int], list[int]]:
     """Which names stand for a question, an answer and a rating. A task's name is a question's."""
     names = list(enumerate(name.strip().strip("#\"' ").lower() for name in header))
+    questions = [n for n in names if QUESTION.fullmatch(n[1]) or n[1].removesuffix("s") in kinds()]
     return (
-        [at for at, name in names if QUESTION.fullmatch(name) or name.removesuffix("s") in kinds()],
+        # Beside a `puzzle`, a `board` or a `grid` is its answer or a state of play.
+        [at for at, _ in sorted(questions, key=lambda n: n[1].startswith(("board", "grid")))],
         [at for at, name in names if ANSWER.fullmatch(name)],
         [at for at, name in names if RATING.fullmatch(name)],
     )
@@ -96,15 +100,15 @@ def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header
     return None
 
 
-def _rating(text: str) -> float:
+def rating_of(text: str) -> float:
     try:
-        rating = float(text.replace(",", "."))
+        rating = float(unicodedata.normalize("NFKC", text).replace(",", "."))
     except ValueError:
         return math.nan
     return rating if math.isfinite(rating) else math.nan
 
 
-def _entry(task: Task, number: int, question: str, answer: str, rating: float) -> Entry | Fault:
+def entry_of(task: Task, number: int, question: str, answer: str, rating: float) -> Entry | Fault:
     cells = task.seq_len
     if len(question) != cells:
         return Fault(number, length_fault(task, "the puzzle", question, cells))
@@ -131,6 +135,7 @@ def _with_header(
     cells, delimiter, width = task.seq_len, header.delimiter, len(header.names)
     padding = " " if header.names[-1].startswith(" ") else ""
     ahead: deque[Line] = deque()
+    warned = False
     while line := ahead.popleft() if ahead else next(lines, None):
         number, text = line
         if number <= header.line:
@@ -150,12 +155,16 @@ def _with_header(
             fields += [""] * (width - len(fields))
         question = fields[header.question]
         answer = "" if header.answer is None else fields[header.answer]
-        rating = math.nan if header.rating is None else _rating(fields[header.rating])
+        rating = math.nan if header.rating is None else rating_of(fields[header.rating])
         if len(question) == cells and len(answer) in (0, cells):
             yield number, question, answer, rating
         elif fields != header.names and not notation.is_rule(text):
             question, answer = (notation.trimmed(b, cells, padding) for b in (question, answer))
-            yield _entry(task, number, question, answer, rating)
+            if is_missing(mark := answer.strip()):
+                if not warned:
+                    log.warning(f"{name}, line {number}: {mark} is read as a missing answer")
+                answer, warned = "", True
+            yield entry_of(task, number, question, answer, rating)
 
 
 def _close_quote(
@@ -195,7 +204,7 @@ def _without_header(
             if not rows and len(titles) < 1000:
                 titles.add(title)
                 promised = int(line) if re.fullmatch(r" *\d{1,9} *", line) else promised
-            elif title not in titles and not notation.is_rule(line):
+            elif title not in titles and not (notation.is_rule(line) or _is_caption(line)):
                 yield Fault(number, f"no puzzle in {line[:40]!r} (a comment begins with #)")
             continue
         rows += 1
@@ -209,9 +218,16 @@ def _without_header(
             question, answer, *_ = *sorted(boards, key=notation.openness, reverse=True), ""
             rating = _rating_after(line, boards[-1])
             question, answer = (notation.trimmed(board, cells) for board in (question, answer))
-            yield _entry(task, number, question, answer, rating)
+            yield entry_of(task, number, question, answer, rating)
     if promised not in (None, 1, rows):  # A lone 1 numbers the first puzzle.
         log.warning(f"{name} begins with the count {promised:,} but has {rows:,} puzzles")
+
+
+def _is_caption(line: str) -> bool:
+    """Such as `Solution 3:` or `Difficulty: Easy`, but not `Puzzle: 12`, which is a wrong one."""
+    if fact := re.fullmatch(r"([A-Za-z][A-Za-z /]*): +[\w.]{1,11}( [a-z]+)?\s*", line):
+        return not any(columns_of([fact[1]])[:2])
+    return any(columns_of([line.strip("0123456789[]:#,; ")])[:2])
 
 
 def _digits_after(line: str, board: str) -> int:
@@ -224,4 +240,4 @@ def _rating_after(line: str, board: str) -> float:
     number = re.match(r"""["' ]*([,;|\s])[\s"#]*(-?\d+(?:[.,]\d+)?)(?![\w.-])""", rest)
     if not found or not number:
         return math.nan
-    return _rating(number[2].split(",")[0] if number[1] == "," else number[2])
+    return rating_of(number[2].split(",")[0] if number[1] == "," else number[2])

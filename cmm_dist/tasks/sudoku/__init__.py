@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from cmm_dist.errors import UserError
-from cmm_dist.tasks.base import Task, hash_boards
-from cmm_dist.tasks.sudoku import symmetry
+from cmm_dist.tasks.base import TOKENS, Task, hash_boards
+from cmm_dist.tasks.sudoku import misfit, symmetry
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -42,6 +43,22 @@ class Sudoku(Task):
     @classmethod
     def form(cls) -> str:
         return "a Sudoku has 16, 36 or 81 cells"
+
+    @classmethod
+    def misfit(cls, lines: Sequence[str]) -> str | None:
+        return misfit.misfit(lines, cls.sizes)
+
+    @classmethod
+    def unpacked(cls, lines: Sequence[str]) -> Sequence[str]:
+        return misfit.unpacked(lines)
+
+    @property
+    def encodings(self) -> dict[str, Sequence[int]]:
+        blanks = {"digits": 0, TOKENS: 1, "nano-trm's tokens": 2}
+        shifted = {
+            name: range(blank, blank + self.vocab_size - 1) for name, blank in blanks.items()
+        }
+        return {**shifted, "digits, with -1 for a blank": [-1, *range(1, self.vocab_size - 1)]}
 
     @property
     def box(self) -> tuple[int, int]:

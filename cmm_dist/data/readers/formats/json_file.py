@@ -9,9 +9,9 @@ from cmm_dist.data.readers.formats.limits import MAX_DEPTH, MAX_RECORD, too_deep
 from cmm_dist.errors import UserError
 from cmm_dist.text import Source, read_pieces
 
-# Between records, a comma too many or too few and a comment change no meaning.
-_BETWEEN = re.compile(r"(?:[\s,]+|(?:#|//)[^\n]*|/\*.*?\*/)*+", re.DOTALL)
-_SURELY_JSON = re.compile(r"""\{\s*["\n}]|\[\s*["{]|\[ *\n\s*(\[ *\n|')""")
+# Between records, a comma too many or too few, a comment and a code fence change no meaning.
+_BETWEEN = re.compile(r"(?:[\s,]+|(?:#|//|```)[^\n]*|/\*.*?\*/)*+", re.DOTALL)
+_SURELY_JSON = re.compile(r"""\{\s*["\n}]|\[[\s\[]*["{]|\[ *\n\s*(\[ *\n|')""")
 _MARGIN = 16  # So near the end of what was read, a number or a word may be cut in two.
 
 

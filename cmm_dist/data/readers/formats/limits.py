@@ -50,7 +50,7 @@ def checked_zip(file: IO[bytes], name: str, harmless: int, remedy: str) -> zipfi
 
 
 @contextlib.contextmanager
-def parsing(name: str, what: str) -> Iterator[None]:
+def parsing(name: str, what: str, remedy: str = "copy it again") -> Iterator[None]:
     """Around a library's parser: none of them has one error for a file that it cannot read."""
     try:
         yield
@@ -58,7 +58,7 @@ def parsing(name: str, what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = (str(error.__cause__ or error).strip() or type(error).__name__).splitlines()[0]
-        raise UserError(f"{name} is not a whole {what} ({cause[:200]}); copy it again") from None
+        raise UserError(f"{name} is not a whole {what} ({cause[:200]}); {remedy}") from None
 
 
 def missing_extra(name: str, what: str, extra: str) -> UserError:
