@@ -229,6 +229,7 @@ def test_a_maze_whose_rows_an_editor_trimmed_is_filled_out():
     ("text", "ratings"),
     [
         (f"puzzle;rating\n{GOOD};7,5\n{GOOD};easy", [7.5, np.nan]),
+        (f"puzzle;rating\n{GOOD};\uff17\uff0e\uff15", [7.5]),
         (f"{GOOD} 11.9 name\n{GOOD},{ANSWER},3\n{GOOD}:1", [11.9, 3, np.nan]),
     ],
 )

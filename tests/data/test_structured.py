@@ -120,9 +120,7 @@ def test_writing_then_reading_gives_the_puzzles_back(file, layout, data):
     puzzles = puzzles[: data.draw(st.sampled_from([1, 2, 3, size, 16]))]
     save = SAVES[data.draw(st.sampled_from(list(SAVES)))]
     found = read(write(file, LAYOUTS[layout](*texts(puzzles)), save), labelled=True)
-    assert found.task == puzzles.task
-    assert np.array_equal(found.inputs, puzzles.inputs)
-    assert np.array_equal(found.labels, puzzles.labels)
+    assert (found.task, texts(found)) == (puzzles.task, texts(puzzles))
 
 
 @settings(seeded, max_examples=400)
@@ -236,6 +234,11 @@ def test_empty_rows_between_grids_with_empty_cells_are_not_rows_of_blanks(file):
     rows = [row for board in texts(sample())[0] for row in [*digits(board), []]]
     content = xlsx([[digit or None for digit in row] for row in rows])
     assert np.array_equal(read(write(file, content)).inputs, sample().inputs)
+
+
+def test_a_folder_with_one_array_stands_for_it(tmp_path):
+    write(tmp_path / "puzzles.npy", LAYOUTS["npy"](*texts(sample())))
+    assert np.array_equal(read(tmp_path).inputs, sample().inputs)
 
 
 def test_a_folder_gives_its_split_in_any_format_and_in_parts(tmp_path):

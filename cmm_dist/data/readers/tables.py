@@ -101,8 +101,9 @@ def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header
 
 
 def rating_of(text: str) -> float:
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
     try:
-        rating = float(unicodedata.normalize("NFKC", text).replace(",", "."))
+        rating = float(text.replace(",", "."))
     except ValueError:
         return math.nan
     return rating if math.isfinite(rating) else math.nan
