@@ -8,11 +8,8 @@ train:
   batch_size: 64
   segments_per_batch: 1
   segments_per_step: 1
-  max_steps: 500
+  max_steps: 700
   freeze_embedding_after: null
-loss:
-  balance:
-    priority: {lm: 10}
-optim: {lr: 3.0e-3, warmup_steps: 20, weight_decay: 0.1, schedule: cosine, final_ratio: 0.1}
+optim: {lr: 1.0e-2, warmup_steps: 20, weight_decay: 0.1, schedule: cosine, final_ratio: 0.1}
 eval: {limit: 100}
 engine: {activation_checkpointing: false}

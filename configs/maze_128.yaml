@@ -8,7 +8,5 @@ train:
   segments_per_batch: 4
   segments_per_step: 4
   freeze_embedding_after: 5000
-loss:
-  balance:
-    priority: {lm: 10}
+loss: {repulsion_group: 2}
 optim: {lr: 2.0e-4}

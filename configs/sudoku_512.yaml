@@ -10,6 +10,10 @@ model:
 train: {batch_size: 250, segments_per_batch: 16, segments_per_step: 64}
 loss:
   lm: stablemax3
-  weights: {lm: 1, bce: 0.5, rep_x: 1000, rep_z: 1000, equil_z: 1}
+  # docs/method.md says where these depart from the paper, and why.
+  weights: {lm: 1, bce: 0.1, rep_x: 1000, rep_z: 25, equil_z: 50}
+  repulsion_group: 4
+  aux_stride: 8
+  balance: {rule: capped, cap: 0.5, every: 16, segment: random, rho: 0.5}  # where it is enabled
 optim: {name: adam_atan2, lr: 2.0e-4}
 engine: {activation_checkpointing: true}  # for one 16 GB GPU; `cmm plan` says when it can go

@@ -1,6 +1,7 @@
 """A tiny CMM that has every part of the method, and ways to train it and read the result."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 from safetensors.numpy import load_file
 
+from cmm_dist import plugins
 from cmm_dist.model.network import Network
 from cmm_dist.storage.run_folder import RunFolder
 from tests.ranks import Job
@@ -23,6 +25,10 @@ TINY = [
     "train.segments_per_batch=2",
     "train.segments_per_step=3",
     "train.max_steps=6",
+    "loss.repulsion_group=null",
+    "loss.aux_stride=2",
+    "loss.balance.every=1",
+    "loss.balance.cap=0.1",  # low enough for the weights to move within six steps
     "optim.warmup_steps=2",
     "optim.lr=1e-3",
     "optim.schedule=constant",  # tests stop a run with max_steps, which would bend a cosine
@@ -31,6 +37,16 @@ TINY = [
     "run.log_every=1",
     "eval.limit=11",
     "eval.segments=2",
+]
+
+
+# What the presets use and TINY turns off, and the settings that are not the paper's.
+OURS = [
+    "loss.repulsion_group=4",
+    "loss.aux_stride=3",
+    "loss.balance.every=2",
+    "loss.weights.return_z=250",
+    "model.euler_step=0.7",
 ]
 
 
@@ -90,6 +106,13 @@ def assert_close(folder, reference):
         # A state has unit size, and has passed through every weight's rounding many times.
         tolerance = 1e-2 if name.startswith("carry/z_") else 1e-4
         np.testing.assert_allclose(ours[name], theirs[name], rtol=0, atol=tolerance, err_msg=name)
+
+
+def count_some_as_solved(rank):
+    """`return_z` acts on solved slots alone, and six steps solve none."""
+    term = plugins.find("loss", "return_z")
+    plugins._parts["loss", "return_z"] = lambda s: term(replace(s, solved=s.inputs.sum(1) % 2 == 0))
+    halt_at_random(rank)
 
 
 def halt_at_random(rank):

@@ -66,6 +66,21 @@ def return_to(cycle: Callable[[State], State], state: State, push: State) -> Ten
     return (_mean_square_gap(back.z_h, home.z_h) + _mean_square_gap(back.z_l, home.z_l)) / 2
 
 
+def worst_push(cycle: Callable[[State], State], state: State, push: State, size: float) -> State:
+    """The gradient of `return_to` at `push`, scaled to an RMS of `size`.
+
+    That is one step of power iteration. A random push would barely touch the few directions that a
+    cycle stretches, among the thousands that it shrinks.
+    """
+    with torch.enable_grad():
+        push = State(*(part.detach().requires_grad_() for part in push))
+        gaps = return_to(cycle, state, push)
+        # As a sum over the state, so that no entry underflows in half precision.
+        slopes = torch.autograd.grad(gaps.sum() * push.z_h[0].numel(), push)
+    rms = torch.cat(slopes, 1).float().square().mean((1, 2), keepdim=True).sqrt().clamp(min=1e-12)
+    return State(*((size / rms * slope).to(slope.dtype) for slope in slopes))
+
+
 def rh_stable(f_high: Map, state: State, probe: Tensor) -> Tensor:
     """ReLU(tr(dF_H/dz_H) / K - 1)^2. `f_high` computes in float32."""
     return (mean_diagonal(f_high, state.z_h.float() + state.z_l, probe) - 1).relu().square()

@@ -26,6 +26,7 @@ HEADINGS = {
     "test/lost": "test lost %",
     "test/lost_held": "test lost when held %",
     "test/solved_singular_value": "singular value when solved",
+    "test/worst_singular_value": "its maximum",
     **{f"dynamics/{key}": name for key, name in DYNAMICS.items()},
     "steps": "steps",
     "seconds": "training s",

@@ -25,7 +25,9 @@ TRAIN = ["train", "--config", "run.yaml"]
 def furnish(hosts, shards, *overrides):
     """Each host gets its own copy of the shards, and of the settings as run.yaml."""
     words = ["data.path=shards", "run.dir=run", *runs.TINY, *overrides]
-    settings = {"base": "demo"} | dict(word.split("=", 1) for word in words)
+    settings = {"base": "demo"} | {
+        key: yaml.safe_load(value) for key, value in (word.split("=", 1) for word in words)
+    }
     for host in hosts:
         (host.folder / "run.yaml").write_text(yaml.safe_dump(settings))
         if shards:

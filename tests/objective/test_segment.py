@@ -16,7 +16,7 @@ from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
 
 SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]
-SMALL += ["loss.weights.equil_x=1", "loss.aux_stride=1"]
+SMALL += ["loss.weights.equil_x=1", "loss.aux_stride=1", "loss.repulsion_group=null"]
 RH = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1"]
 
 
@@ -153,9 +153,15 @@ def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_ho
 
     outcome, _, _ = run_segment(*settings, labels=labels)
 
+    def gap(push):
+        pushed_h, pushed_l = z_h + push[0], z_l + push[1]
+        low = recursion.low(pushed_l + pushed_h + recursion.embed(batch.inputs))
+        return torch.stack([recursion.high(pushed_h + low) - z_h, low - z_l])[:, 1].square().mean()
+
     draws = Draws((0,), range(4), 4, torch.device("cpu"))
-    pushed_h, pushed_l = (z + 0.5 * draws.normal(z) for z in (z_h, z_l))
-    low = recursion.low(pushed_l + pushed_h + recursion.embed(batch.inputs))
-    gaps = torch.stack([recursion.high(pushed_h + low) - z_h, low - z_l])[:, 1]
+    random = torch.stack([0.5 * draws.normal(z) for z in (z_h, z_l)])
+    slope = torch.func.grad(gap)(random)
+    steepest = 0.5 * slope / slope[:, 1].square().mean().sqrt()
     assert unsolved.losses["return_z"] == 0 and outcome.solved.tolist() == [0, 1, 0, 0]
-    torch.testing.assert_close(outcome.losses["return_z"], gaps.square().mean() / 4)
+    torch.testing.assert_close(outcome.losses["return_z"], gap(steepest) / 4)
+    assert gap(steepest) > gap(random)

@@ -9,13 +9,14 @@ import pytest
 from cmm_dist.training.tally import StepTally
 from tests import runs
 
-train = partial(runs.train, prepare=runs.halt_at_random)
+train = partial(runs.train, prepare=runs.count_some_as_solved)
 
 METHODS = {
     "cmm": ["model.noise.sigma=0"],
     "noise": ["optim.name=adam_atan2", "train.freeze_embedding_after=0.7"],
     "routh_hurwitz": ["loss.weights.rh_stable=1e4", "loss.weights.rh_unstable=10"],
     "groups": ["loss.repulsion_group=2", "model.noise.kind=multiplicative", "optim.clip_norm=0.5"],
+    "ours": runs.OURS,
     "grid": ["model.mixer=grid", "model.gradient=all_cycles"],
     "hrm": [
         "--config=hrm_sudoku",
@@ -58,6 +59,8 @@ def reference(tiny_shards, tmp_path_factory):
         ("routh_hurwitz", 2, 1, True, None),
         ("routh_hurwitz", 3, 2, False, None),
         ("routh_hurwitz", 3, 3, True, None),
+        ("ours", 2, 1, True, None),
+        ("ours", 3, 3, False, None),
         ("hrm", 2, 1, False, None),
         ("hrm", 3, 3, True, 2),
         ("grid", 2, 1, True, None),
@@ -90,7 +93,7 @@ def test_every_way_to_run_gives_the_result_of_one_rank(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["noise", "grid"])
+@pytest.mark.parametrize("method", ["noise", "grid", "ours"])
 def test_two_compiled_ranks_give_the_result_of_one_eager_rank(
     tiny_shards, reference, tmp_path, method
 ):
@@ -112,7 +115,7 @@ def test_the_comparison_catches_a_mean_of_local_gradient_norms(tiny_shards, refe
     train(tiny_shards, tmp_path, *METHODS["cmm"], prepare=average_local_norms)
 
     ours, right = runs.metrics(tmp_path)[-1], runs.metrics(reference("cmm"))[-1]
-    assert not np.isclose(ours["weight/lm"], right["weight/lm"], rtol=1e-3)
+    assert not np.isclose(ours["weight/equil_z"], right["weight/equil_z"], rtol=1e-3)
     with pytest.raises(AssertionError):
         runs.assert_close(tmp_path, reference("cmm"))
 
@@ -129,3 +132,10 @@ def test_two_ranks_then_three_then_one_end_as_an_unbroken_run(tiny_shards, refer
 def test_the_compared_runs_have_slots_that_halt_out_of_step(reference):
     used = {row.get("train/mean_segments", 3) for row in runs.metrics(reference("cmm"))}
     assert any(1 < mean < 3 for mean in used)
+
+
+def test_the_compared_runs_have_a_return_term_and_weights_that_adapt(reference):
+    rows = runs.metrics(reference("ours"))
+
+    assert all(row["loss/return_z"] > 0 for row in rows)
+    assert len({row["weight/equil_z"] for row in rows}) > 1

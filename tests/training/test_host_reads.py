@@ -46,6 +46,8 @@ def test_no_segment_reads_a_value_back_from_the_device(tiny_shards, tmp_path, st
     settings = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1", "act.halting=q_learning"]
     settings += ["engine.precision=fp16", "engine.loss_scale.initial=8", "train.max_steps=1"]
     settings += [f"engine.zero_stage={stage}", "engine.activation_checkpointing=true"]
+    settings += runs.OURS
+    settings += ["loss.balance.every=1"]
     plant = partial(record_reads, tmp_path / "reads")
 
     runs.train(tiny_shards, tmp_path / "run", *settings, prepare=plant)

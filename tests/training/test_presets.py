@@ -1,12 +1,14 @@
 """Slow: the presets on the benchmark's puzzles, and scaled down until they learn on two cores."""
 
+import functools
 import json
 import math
+from pathlib import Path
 
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.settings.loader import presets
+from cmm_dist.settings.loader import load_as_released, load_config, presets, settings_of
 from tests import runs
 from tests.ranks import Job
 
@@ -112,3 +114,47 @@ def test_scaled_down_a_cmm_learns_shortest_paths_in_small_mazes(tmp_path, capsys
     train("sudoku_512", data, tmp_path / "run", *SCALED_DOWN, *LONGER, *settings, ranks=1)
 
     assert score(capsys, tmp_path / "run", data)["shortest_path"] >= 0.9
+
+
+SMALL = Path(__file__).parents[2] / "sweeps" / "against-trm" / "small.yaml"
+
+
+def objective_of(config):
+    ours = ("loss.", "model.noise.", "model.initial_state")
+    return tuple(
+        f"{key}={'null' if value is None else value}"
+        for key, value in settings_of(config).items()
+        if key.startswith(ours)
+    )
+
+
+@pytest.fixture(scope="module")
+def learned(tmp_path_factory):
+    """The last evaluation of an objective on 6x6 Sudoku, after steps that bring TRM to 70%."""
+    folder = tmp_path_factory.mktemp("objectives")
+    sizes = ["--size=6", "--clues=16", "--count=2000", "--validation=400", "--augment=20"]
+    data = shards(folder / "data", "--generate", *sizes)
+
+    @functools.cache
+    def last_row(objective):
+        run = tmp_path_factory.mktemp("run")
+        train(SMALL, data, run, *objective, "train.max_steps=500", "eval.limit=400", ranks=1)
+        row = runs.metrics(run)[-1]
+        print({key: row[key] for key in ("eval/exact", "eval/lost")})
+        return row
+
+    return lambda config: last_row(objective_of(config))
+
+
+def finds_and_keeps_answers(row):
+    return row["eval/exact"] >= 0.75 and row["eval/lost"] < 0.02
+
+
+@pytest.mark.parametrize("preset", [name for name in presets() if load_config(name).loss.repels])
+def test_scaled_down_each_cmm_presets_objective_finds_answers_and_keeps_them(learned, preset):
+    assert finds_and_keeps_answers(learned(load_config(preset)))
+
+
+@pytest.mark.parametrize("preset", ["sudoku_512", "sudoku_128_tied"])
+def test_the_objectives_of_the_first_release_do_not(learned, preset):
+    assert not finds_and_keeps_answers(learned(load_as_released(preset)))

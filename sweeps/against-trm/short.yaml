@@ -1,0 +1,17 @@
+# The CMM presets' objectives against TRM. Each gets the steps that the same FLOPs buy, by `cmm plan`.
+base: small.yaml
+out: runs/against-trm/short
+seeds: [0, 1, 2, 3, 4]
+variants:
+  TRM:
+    model: {initial_state: fixed, noise.sigma: 0}
+    loss: {lm: stablemax, weights: {bce: 0.5, rep_x: 0, rep_z: 0, equil_z: 0}}
+    optim.lr: 2.0e-2
+    train.max_steps: 500
+  sudoku_512: {train.max_steps: 468}
+  sudoku_128_tied:
+    loss: {balance.enabled: true, weights: {equil_x: 1, equil_z: 100}}
+    train.max_steps: 418
+  sudoku_512 with return_z: {loss.weights.return_z: 250, train.max_steps: 405}
+  sudoku_512 on half the FLOPs: {train.max_steps: 234}
+score: {limit: 500, hold: 50, solved_states: 12, dynamics: 0}
