@@ -1,7 +1,6 @@
-"""`cmm check`: whatever a long job needs of its machines, tried in a few seconds on every rank."""
+"""`cmm check`: whatever a long job needs of its machines, tried in a minute on every rank."""
 
 import fcntl
-import hashlib
 import logging
 import os
 import shutil
@@ -18,14 +17,11 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
-from cmm_dist.data.build import Recipe, build_shards
-from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.engine.world import World, join_world, leave_world
 from cmm_dist.errors import CmmError
 from cmm_dist.log import log
 from cmm_dist.model.hardware import choose_precision, describe_device
-from cmm_dist.settings.loader import config_from
-from cmm_dist.settings.schema import EngineConfig
+from cmm_dist.settings.schema import Config, EngineConfig
 
 T = TypeVar("T")
 
@@ -34,16 +30,10 @@ _VISIBLE_WITHIN_S = 60  # NFS may cache a folder's entries for this long
 _GRADIENT_NUMBERS, _REPEATS = 5_000_000, 5  # the gradient of sudoku_512
 
 
-def _of_all_ranks(world: World, own: T) -> list[T]:
-    everyone = [own] * world.size
-    dist.all_gather_object(everyone, own)
-    return everyone
-
-
 def _require_of_all(world: World, complaint: str | None, remedy: str) -> None:
     """Every rank raises if any has a complaint."""
     own = complaint and f"rank {world.rank} on {os.uname().nodename} {complaint}"
-    if complaints := [text for text in _of_all_ranks(world, own) if text]:
+    if complaints := [text for text in world.collect(own) if text]:
         more = f" (and {len(complaints) - 1} more)" if complaints[1:] else ""
         raise CmmError(f"{complaints[0]}{more}. {remedy}")
 
@@ -56,7 +46,7 @@ def _devices(world: World) -> str:
         identity = str(torch.cuda.get_device_properties(world.device).uuid)
     name += f", {choose_precision('auto', world.device)}"
     own = (f"{name} on {os.uname().nodename}", identity, str(torch.__version__))
-    names, identities, versions = zip(*_of_all_ranks(world, own), strict=True)
+    names, identities, versions = zip(*world.collect(own), strict=True)
     if len(set(versions)) > 1:
         raise CmmError(f"the ranks run torch {' and '.join(sorted(set(versions)))}; use one .venv")
     if len(set(identities)) < world.size:
@@ -115,7 +105,7 @@ def _appears(path: Path) -> bool:
 def _folder(world: World, scratch: Path) -> str:
     """Only rank 0 needs it. Where others see it too, its locks must hold between them."""
     folder, sees = scratch.parent, _appears(scratch)
-    sharing = [rank for rank, seen in enumerate(_of_all_ranks(world, sees)) if seen]
+    sharing = [rank for rank, seen in enumerate(world.collect(sees)) if seen]
     # Each of these holds a lock of its own, and must be refused its neighbour's.
     neighbour = next((rank for rank in sharing if rank > world.rank), 0)
     remedy = "Two jobs could then write one run folder; use another file system"
@@ -152,49 +142,6 @@ def _unless_refused(scratch: Path, owner: int) -> str | None:
     return f"was given a lock that rank {owner} holds in {scratch.parent}"
 
 
-def _fp16_step(world: World) -> str:
-    from cmm_dist.training.setup import build_trainer
-
-    # Each rank makes the same shards for itself, so that a bad shared folder fails only one check.
-    with tempfile.TemporaryDirectory() as temporary:
-        shards = Path(temporary) / "shards"
-        build_shards(Recipe(shards, generate=True, size=4, count=16, test_count=1, augment=0))
-        config = config_from(
-            {
-                "data.path": str(shards),
-                "model.hidden_size": 32,
-                "model.mixer": "attention",  # the one whose kernels differ between GPUs
-                "model.h_cycles": 2,
-                "model.l_cycles": 1,
-                "train.batch_size": 2 * world.size,
-                "train.segments_per_batch": 1,
-                "train.segments_per_step": 1,
-                "engine.precision": "fp16",
-                "engine.compile": False,
-            }
-        )
-        trainer, _ = build_trainer(config, world, read_manifest(shards))
-
-        def digest() -> str:
-            flat = torch.cat([weight.flatten() for weight in trainer.engine.state_dict().values()])
-            return hashlib.sha256(flat.cpu().numpy().tobytes()).hexdigest()
-
-        before = digest()
-        try:
-            # The trainer raises once the loss scale can fall no further.
-            while (report := trainer.step(lambda: False, lambda: 0.0)).overflowed:
-                pass
-        finally:
-            trainer.feed.close()
-    digests = _of_all_ranks(world, digest())
-    if len(set(digests)) > 1 or digests[0] == before:
-        raise CmmError("the step left the weights unchanged, or different from rank to rank")
-    return (
-        f"loss {report.losses['lm']:.3f} at loss scale {trainer.scale.value:g}; "
-        "the weights moved, and are the same on every rank"
-    )
-
-
 def _hangs(name: str) -> None:
     print(
         f"error: {name} hangs on {os.uname().nodename} ({_HANG_S} s). Look for a firewall, or name "
@@ -223,25 +170,41 @@ def _in_scratch(world: World, folder: Path) -> str:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def check_cluster(folder: Path) -> None:
-    """Print one line a check. All of them run, and then any failure is an error."""
+def check_cluster(folder: Path, preset: Config | None = None, compile: str | bool = "auto") -> None:
+    """Print one line a check. All of them run, and then any failure is an error.
+
+    With a `preset`, a few of its steps are measured too. `compile` is as `engine.compile`.
+    """
     log.setLevel(max(log.level, logging.WARNING))  # of the tiny run, only its result matters
-    world = _in_time("the start", partial(join_world, EngineConfig()))
+    world = _in_time("the start", partial(join_world, preset.engine if preset else EngineConfig()))
+
+    from cmm_dist.cluster import check_model  # DeepSpeed may load only once the device is chosen
+
+    def say(verdict: str, name: str, detail: str) -> None:
+        if world.is_main:
+            print(f"{verdict:<7}{name:<12}{detail}", flush=True)
+
     checks: dict[str, Callable[[World], str]] = {
         "devices": _devices,
         "all-reduce": _all_reduce,
         "folder": partial(_in_scratch, folder=folder),
-        "fp16 step": _fp16_step,
+        "fp16 step": check_model.fp16_step,
+        "precision": check_model.fp16_against_fp32,
     }
+    if compile is not False:
+        checks["compile"] = check_model.compilation
     failed = []
     for name, check in checks.items():
         try:
-            verdict, detail = "ok", _in_time(name, partial(check, world))
+            say("ok", name, _in_time(name, partial(check, world)))
         except CmmError as error:
-            verdict, detail = "FAILED", str(error)
-            failed.append(name)
-        if world.is_main:
-            print(f"{verdict:<7}{name:<12}{detail}", flush=True)
+            if name == "compile" and compile == "auto":
+                say("warn", name, f"{error}. Training would go on uncompiled, and slower")
+            else:
+                say("FAILED", name, str(error))
+                failed.append(name)
+    if preset and not failed:
+        say("ok", "preset", check_model.measure(preset, world))
     leave_world()
     if failed:
         raise CmmError(f"these checks failed: {', '.join(failed)}")

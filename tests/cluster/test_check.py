@@ -2,20 +2,25 @@
 
 import fcntl
 import os
+import re
 from functools import partial
 
+import pytest
+
 from cmm_dist.cli import main
+from tests import runs
 from tests.ranks import Job
 
 
-def check(folder, prepare=None):
-    result = Job(["check", "--dir", folder], 2, prepare).finish()
-    lines = [line for line in result.output.splitlines() if line.startswith(("ok ", "FAILED "))]
+def check(folder, prepare=None, words=("engine.compile=false",), **options):
+    result = Job(["check", "--dir", folder, *words], 2, prepare, **options).finish()
+    verdicts = ("ok ", "warn ", "FAILED ")
+    lines = [line for line in result.output.splitlines() if line.startswith(verdicts)]
     return result.status, lines
 
 
 def failures(lines):
-    assert len(lines) == 4
+    assert len(lines) == 5
     return "\n".join(line for line in lines if line.startswith("FAILED"))
 
 
@@ -38,6 +43,12 @@ def _locks_that_hold_nobody_back_and_sums_that_are_wrong(rank):
             tensor[5] = 0
         return result
 
+    from cmm_dist.model import layers
+
+    def silu(x):
+        return torch.nn.functional.silu(x) * (2 if rank == 1 and x.dtype == torch.float16 else 1)
+
+    layers.ACTIVATIONS["silu"] = silu
     fcntl.flock, dist.all_reduce = lambda *_: None, all_reduce
 
 
@@ -46,6 +57,7 @@ def test_every_fault_is_named_with_its_rank_and_fails_the_check(tmp_path):
     assert status == 1
     assert f"rank 1 on {os.uname().nodename} got a wrong sum of torch.float64" in failures(lines)
     assert "was given a lock that rank 1 holds" in failures(lines)
+    assert "on rank 1, fp16 differs from fp32" in failures(lines)
 
 
 def _a_disk_of_its_own_and_an_optimizer_that_does_nothing(folder, rank):
@@ -71,3 +83,29 @@ def test_a_folder_that_is_not_shared_is_told_and_a_step_that_moves_nothing_fails
 def test_a_missing_folder_is_a_mistake(tmp_path, capsys):
     assert main(["check", "--dir", str(tmp_path / "runs")]) == 2
     assert "is not a folder" in capsys.readouterr().err
+
+
+def test_a_preset_is_measured_beside_its_plan_and_no_compiler_is_a_warning(tmp_path):
+    words = ["--config=demo", f"data.path={tmp_path / 'sudoku'}", *runs.TINY, "model.layers=1"]
+
+    status, lines = check(tmp_path, words=words, environment={"CXX": "no-such-compiler"})
+
+    assert status == 0 and re.match(r"warn +compile .*no-such-compiler", lines[5])
+    pattern = (
+        r"preset +9x9 Sudoku, fp32, not compiled: (\S+) sample-seg.*plan gives \S+ on 2 x V100"
+    )
+    assert float(re.search(pattern, lines[6])[1].replace(",", "")) > 0
+
+
+@pytest.mark.slow
+def test_compilation_is_tried_and_fails_the_check_only_if_it_is_asked_for(tmp_path):
+    assert re.match("ok +compile", check(tmp_path, words=[])[1][5])
+
+    status, lines = check(tmp_path, words=["engine.compile=true"], environment={"CXX": "false"})
+
+    assert status == 1 and re.match("FAILED +compile +rank 0", lines[5])
+
+
+def test_settings_without_a_preset_are_a_mistake(capsys):
+    assert main(["check", "train.batch_size=4"]) == 2
+    assert "name one with --config" in capsys.readouterr().err

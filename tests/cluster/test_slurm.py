@@ -206,7 +206,7 @@ def test_each_array_task_takes_its_line_and_requeues_alone(cluster, tiny_shards,
 def test_the_cluster_check_runs_through_the_same_script(cluster, tmp_path):
     job = cluster.submit(tmp_path, ["-N2"], ["check"])
     assert job.end() == ("COMPLETED", 0), job.log
-    assert sum(line.startswith("ok ") for line in job.log.splitlines()) == 4
+    assert sum(line.startswith("ok ") for line in job.log.splitlines()) == 6
     assert "2 x CPU" in job.log
 
 
