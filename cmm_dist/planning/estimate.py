@@ -1,12 +1,15 @@
 """What a rank holds, what it sends, and how long a step takes."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 
 from cmm_dist.model.hardware import DTYPES
 from cmm_dist.model.network import Network
+from cmm_dist.objective.watch import measuring_period
+from cmm_dist.planning.meter import Work
 from cmm_dist.planning.trace import Trace, trace_segment
 from cmm_dist.settings.schema import Config, Precision
 from cmm_dist.settings.slots import Layout, lay_out
@@ -15,16 +18,19 @@ from cmm_dist.tasks import Task
 _FLOAT = 4
 _CONTEXT_BYTES = 1.0e9  # CUDA, cuBLAS and NCCL
 _FRAGMENTATION = 1.1
+_OF_BANDWIDTH = 0.8  # what a kernel reaches of the data sheet's
+UTILISATION, LAUNCH_US = 0.6, 10.0  # of the peak in a matrix product; the host's time for a launch
 
 
 class Gpu(NamedTuple):
     memory: float
     fp32_flops: float
     fp16_flops: float
+    bandwidth: float = math.inf  # of its memory, in bytes a second
 
 
 # NVIDIA's data sheets. Of its "16 GB", a T4 with ECC on offers 15 GiB.
-GPUS = {"v100": Gpu(16 * 2**30, 14e12, 112e12), "t4": Gpu(15 * 2**30, 8.1e12, 65e12)}
+GPUS = {"v100": Gpu(16 * 2**30, 14e12, 112e12, 900e9), "t4": Gpu(15 * 2**30, 8.1e12, 65e12, 320e9)}
 
 
 class Memory(NamedTuple):
@@ -34,6 +40,7 @@ class Memory(NamedTuple):
     optimizer: float  # gradients, moments and ZeRO's buffers
     carry: float
     activations: float
+    embeddings: float = 0  # ARC's table, whole on every rank
 
     @property
     def with_overhead(self) -> float:
@@ -47,6 +54,18 @@ class Traffic(NamedTuple):
     weights: float
     repulsion: float
     balance: float
+    embeddings: float = 0  # the gradients of the rows that were used
+
+
+class Seconds(NamedTuple):
+    products: float
+    elementwise: float
+    launches: float
+
+    @property
+    def total(self) -> float:
+        """The host launches kernels while the GPU runs earlier ones."""
+        return max(self.products + self.elementwise, self.launches)
 
 
 @dataclass(frozen=True)
@@ -65,11 +84,15 @@ class Estimator:
     def _sizes(self) -> tuple[int, int, int]:
         """Bytes of all weights, of AlgGradNorm's layer, and of one slot's z_H."""
         network = self.network()
+        dtype = torch.float32 if self.config.engine.fp32_states else DTYPES[self.precision]
         return (
             _FLOAT * sum(parameter.numel() for parameter in network.parameters()),
             _FLOAT * network.get_parameter(network.last_shared_layer).numel(),
-            network.ends.tokens * self.config.model.hidden_size * DTYPES[self.precision].itemsize,
+            network.ends.tokens * self.config.model.hidden_size * dtype.itemsize,
         )
+
+    def _embedding_bytes(self) -> int:
+        return _FLOAT * self.network().ends.puzzle_width
 
     def memory(self, ranks: int, trace: Trace | None = None) -> Memory:
         layout, stage = lay_out(self.config, ranks), self.config.engine.zero_stage
@@ -77,10 +100,13 @@ class Estimator:
         # Gradients and two moments. ZeRO adds its own copy of a rank's piece of the weights.
         optimizer = [3, 1 + 3 / ranks, 4 / ranks, 4 / ranks][stage] * weights
         carry = len(layout.shares[0]) * 2 * (state + 2 * 8 * self.task.seq_len)
-        return Memory(2 * weights, optimizer, carry, (trace or self.trace(layout)).peak_bytes)
+        trace = trace or self.trace(layout)
+        kept = 0 if self.config.engine.compile is False else trace.kept_bytes
+        table = self.task.embedding_rows * self._embedding_bytes()
+        return Memory(2 * weights, optimizer, carry, trace.peak_bytes + kept, table)
 
-    def traffic(self, ranks: int) -> tuple[Traffic, int]:
-        """Bytes, and the number of collectives that carry them."""
+    def traffic(self, ranks: int) -> tuple[Traffic, float]:
+        """Bytes, and the number of collectives that carry them, in an average step."""
         config, layout = self.config, lay_out(self.config, ranks)
         weights, shared_layer, state = self._sizes()
         stage, segments = config.engine.zero_stage, config.train.segments_per_step
@@ -91,16 +117,36 @@ class Estimator:
         gathered = {"rep_z": state, "rep_x": 2 * self.task.seq_len}
         rows = [size for term, size in gathered.items() if term in config.loss.active]
         rows *= layout.gathers * segments
-        balancing = config.loss.balance.enabled
+        balancing = config.loss.measured / measuring_period(config)
         traffic = Traffic(
             gradients,
             gatherings * ring * weights,
             sum(rows) * len(layout.shares[0]) * (ranks - 1),
             balancing * 2 * ring * len(config.loss.active) * shared_layer,
+            segments * len(layout.shares[0]) * (ranks - 1) * self._embedding_bytes(),
         )
-        return traffic, (reductions + gatherings + len(rows) + balancing + 1) * (ranks > 1)
+        others = len(rows) + balancing + 2 * self.task.few_shot + 1
+        return traffic, (reductions + gatherings + others) * (ranks > 1)
 
     def flops_per_slot(self, trace: Trace) -> float:
         """In one optimizer step."""
         segments = self.config.train.segments_per_step
         return segments * trace.flops_per_slot + trace.balance_flops_per_slot
+
+    def step_work(self, trace: Trace, ranks: int, compiled: bool) -> Work:
+        """Of the fullest rank. Launches follow its micro-batches, and all else its slots."""
+        layout, cost = lay_out(self.config, ranks), trace.compiled if compiled else trace.uncompiled
+        traced = self.config.train.segments_per_step * cost.segment + cost.balance
+        work = len(layout.shares[0]) / trace.slots * traced
+        return replace(work, launches=layout.micro_batches * traced.launches)
+
+    def seconds(
+        self, work: Work, gpu: Gpu, utilisation: float = UTILISATION, launch_us: float = LAUNCH_US
+    ) -> Seconds:
+        peak = gpu.fp32_flops if self.precision == "fp32" else gpu.fp16_flops
+        bandwidth = _OF_BANDWIDTH * gpu.bandwidth
+        return Seconds(
+            max(work.flops / (utilisation * peak), work.product_bytes / bandwidth),
+            work.elementwise_bytes / bandwidth,
+            work.launches * launch_us * 1e-6,
+        )

@@ -51,13 +51,14 @@ class FusionMeter(Meter):
             return
         node = torch._C._current_autograd_node()
         call = self._call_of_node.get(node._sequence_nr()) if node else self._call
-        if work.flops or call is None:
+        repeated = node is not None and torch.is_grad_enabled()  # by activation checkpointing
+        if repeated and not work.flops:
+            return  # it rides on the kernels of the backward pass
+        if repeated and worth_keeping(func, args):
+            self.kept_bytes += sum(map(bytes_of, tensors_in(result)))
+        elif work.flops or call is None:
             self._kernel = None
-            repeated = node is not None and torch.is_grad_enabled()
-            if repeated and work.flops and worth_keeping(func, args):
-                self.kept_bytes += sum(map(bytes_of, tensors_in(result)))
-            else:
-                self.fused += work + Work(0, sum(map(self._write, tensors_in(args))))
+            self.fused += work + Work(0, sum(map(self._write, tensors_in(args))))
         else:
             self._fuse(call, tensors_in(args), tensors_in(result))
 

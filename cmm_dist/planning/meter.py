@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -25,13 +25,15 @@ class Work:
     unaligned_flops: float = 0  # in products with a row that is no multiple of 16 bytes
 
     def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Work(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def __sub__(self, other: "Work") -> "Work":
         return self + -1 * other
 
     def __rmul__(self, times: float) -> "Work":
-        return Work(*(times * count for count in astuple(self)))
+        return Work(*(times * count for count in vars(self).values()))
 
 
 def tensors_in(*trees: Any) -> list[Tensor]:

@@ -1,21 +1,22 @@
 """The whole plan of a run, as `cmm plan` prints it."""
 
+import re
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import UserError
 from cmm_dist.planning.advice import settings_that_fit, with_changes
-from cmm_dist.planning.estimate import GPUS, Estimator
+from cmm_dist.planning.estimate import GPUS, LAUNCH_US, Estimator
+from cmm_dist.planning.trace import Trace
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import lay_out
-from cmm_dist.tasks import Task, get_task
+from cmm_dist.tasks import Task, kind_named, kinds_to_try
+from cmm_dist.tasks.arc import Arc
 
-_BENCHMARK_PUZZLES = 1000
-_BENCHMARK_SIZES = {"sudoku": 9, "maze": 30}
+_WAYS = {"compiled": True, "uncompiled": False}
 
 
 @dataclass(frozen=True)
@@ -24,40 +25,71 @@ class Cluster:
     gigabits: float
     latency_us: float
     utilisation: float
+    launch_us: float = LAUNCH_US
+
+
+def has_shards(config: Config) -> bool:
+    return shard_folder(config.data.path).exists()
+
+
+def benchmark_task(config: Config, name: str | None = None) -> Task:
+    """For a run without shards: the task named, or else the one that its paths mention."""
+    usual = kinds_to_try()[0]
+    paths = (config.data.path.lower(), config.run.dir.lower())
+    mentioned = [kind for path in paths for kind in usual if kind.name in path]
+    mentioned += [Arc] * any(Arc.name in re.split("[^a-z]", path) for path in paths)
+    kind = kind_named(name) if name else (mentioned or usual)[0]
+    if not getattr(kind, "benchmark_size", 0):
+        raise UserError(
+            f"the task {name} has no benchmark to take sizes from; build its shards, name them in "
+            "data.path, and leave out --task"
+        )
+    return kind(kind.benchmark_size)
 
 
 def _data(config: Config, task_name: str | None) -> tuple[Task, int, str]:
-    """The shards' task and size if they are built already, else the benchmark's."""
-    folder = Path() if task_name else shard_folder(config.data.path)
-    if task_name is None and folder.exists():
-        manifest = read_manifest(folder)
-        return manifest.task, max(1, manifest.base_puzzles), f"the shards in {folder}"
-    name = task_name or ("maze" if "maze" in f"{folder} {config.run.dir}".lower() else "sudoku")
-    origin = "--task" if task_name else f"assumed, as {folder} is not built yet"
-    return get_task(name, _BENCHMARK_SIZES[name]), _BENCHMARK_PUZZLES, origin
+    """The task, the training puzzles, and where those two come from."""
+    path = config.data.path
+    if task_name is None and has_shards(config):
+        manifest = read_manifest(shard_folder(path))
+        return manifest.task, max(1, manifest.base_puzzles), f"the shards in {path}"
+    origin = "--task" if task_name else f"assumed, as {path} is not built yet"
+    task = benchmark_task(config, task_name)
+    return task, task.benchmark_puzzles, origin
 
 
-def _scaling(estimator: Estimator, cluster: Cluster, flops: float, steps: int) -> list[Any]:
-    """Arithmetic and communication one after the other; the slowest rank sets the pace."""
-    gpu = GPUS[cluster.gpu]
-    peak = gpu.fp32_flops if estimator.precision == "fp32" else gpu.fp16_flops
-    slot_seconds = flops / (peak * cluster.utilisation)
+def _computing(
+    estimator: Estimator, cluster: Cluster, trace: Trace, ranks: int, compiled: bool
+) -> dict[str, Any]:
+    work = estimator.step_work(trace, ranks, compiled)
+    seconds = estimator.seconds(work, GPUS[cluster.gpu], cluster.utilisation, cluster.launch_us)
+    return asdict(work) | {"seconds": seconds._asdict() | {"total": seconds.total}}
+
+
+def _scaling(estimator: Estimator, cluster: Cluster, trace: Trace, steps: int) -> list[Any]:
+    """Computing and communication one after the other; the slowest rank sets the pace."""
+    config = estimator.config
+    compiled = config.engine.compile is not False
+
+    def computing(ranks: int, compiled: bool) -> float:
+        return _computing(estimator, cluster, trace, ranks, compiled)["seconds"]["total"]
 
     def row(ranks: int) -> dict[str, float]:
-        slots = len(lay_out(estimator.config, ranks).shares[0])
         traffic, collectives = estimator.traffic(ranks)
         waiting = collectives * 2 * (ranks - 1) * cluster.latency_us * 1e-6
-        seconds = slots * slot_seconds + sum(traffic) * 8 / (cluster.gigabits * 1e9) + waiting
+        talking = sum(traffic) * 8 / (cluster.gigabits * 1e9) + waiting
+        seconds = computing(ranks, compiled) + talking
         return {
             "ranks": ranks,
-            "slots": slots,
+            "slots": len(lay_out(config, ranks).shares[0]),
             "bytes_sent": round(sum(traffic)),
             "seconds_per_step": seconds,
+            "seconds_per_step_uncompiled": computing(ranks, False) + talking,
             "hours": seconds * steps / 3600,
-            "efficiency": estimator.config.train.batch_size * slot_seconds / (ranks * seconds),
+            "efficiency": computing(1, compiled) / (ranks * seconds),
         }
 
-    return [row(2**n) for n in range(9) if 2**n <= estimator.config.train.batch_size]
+    return [row(2**n) for n in range(9) if 2**n <= config.train.batch_size]
 
 
 def make_plan(
@@ -106,13 +138,23 @@ def make_plan(
         "bytes_sent_per_step": {name: round(size) for name, size in traffic._asdict().items()}
         | {"total": round(sum(traffic))},
         "collectives_per_step": collectives,
-        "scaling": _scaling(estimator, cluster, flops, steps),
+        "computing_per_step": {
+            way: _computing(estimator, cluster, trace, ranks, compiled)
+            for way, compiled in _WAYS.items()
+        },
+        "scaling": _scaling(estimator, cluster, trace, steps),
     }
 
 
 def render_plan(plan: dict[str, Any]) -> str:
     def megabytes(sizes: dict[str, int]) -> list[str]:
-        return [f"  {name.replace('_', ' '):<14}{n / 1e6:>10,.1f} MB" for name, n in sizes.items()]
+        shown = [(name, n) for name, n in sizes.items() if n or name != "embeddings"]
+        return [f"  {name.replace('_', ' '):<14}{n / 1e6:>10,.1f} MB" for name, n in shown]
+
+    def computing(way: str, work: dict[str, Any]) -> str:
+        seconds = "".join(f"{part:>13.2f}" for part in work["seconds"].values())
+        gigabytes = work["elementwise_bytes"] / 1e9
+        return f"  {way:<11}{work['launches']:>10,.0f}{gigabytes:>16,.0f}{seconds}"
 
     cluster = plan["cluster"]
     gpu = cluster["gpu"].upper()
@@ -126,14 +168,18 @@ def render_plan(plan: dict[str, Any]) -> str:
         f"  It {'fits' if plan['fits'] else 'does NOT fit'} a 16 GB {gpu}.",
         f"\nArithmetic: {plan['flops_per_step']:.3g} FLOPs a step, {plan['steps']:,} steps, "
         f"{plan['flops']:.3g} FLOPs in all",
-        f"\nSent by a rank in a step, in {plan['collectives_per_step']} collectives",
+        f"\nA rank's step, with products at {cluster['utilisation']:.0%} of the {gpu}'s peak and "
+        f"{cluster['launch_us']:g} us a launch",
+        f"{'launches':>23}  elementwise GB  s: products  elementwise     launches       in all",
+        *(computing(way, work) for way, work in plan["computing_per_step"].items()),
+        f"\nSent by a rank in an average step, in {plan['collectives_per_step']:.4g} collectives",
         *megabytes(plan["bytes_sent_per_step"]),
-        f"\nTime at {cluster['utilisation']:.0%} of the {gpu}'s peak, with "
-        f"{cluster['gigabits']:g} Gbit/s and {cluster['latency_us']:g} us between ranks",
-        "  ranks  slots  MB sent  s a step    hours  efficiency",
+        f"\nTime with {cluster['gigabits']:g} Gbit/s and {cluster['latency_us']:g} us a hop",
+        "  ranks  slots  MB sent  s a step    hours  efficiency  s uncompiled",
         *(
             f"{row['ranks']:>7}{row['slots']:>7}{row['bytes_sent'] / 1e6:>9,.1f}"
             f"{row['seconds_per_step']:>10.2f}{row['hours']:>9,.1f}{row['efficiency']:>12.0%}"
+            f"{row['seconds_per_step_uncompiled']:>14.2f}"
             for row in plan["scaling"]
         ),
         *(f"\n{line}." for line in plan["advice"]),

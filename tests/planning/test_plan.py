@@ -71,6 +71,7 @@ def test_memory_is_within_15_percent_of_the_measured_peak(
 ):
     settings = [f"--config={preset}", f"data.path={full_size_shards / preset.split('_')[0]}"]
     settings += [f"train.batch_size={slots}", f"engine.activation_checkpointing={checkpointing}"]
+    settings += ["loss.balance.enabled=true", "loss.balance.every=1"]  # such steps need the most
     settings += [*ONE_STEP, *PLAIN, f"run.dir={tmp_path / 'run'}"]
     result = Job(["train", *settings], 1, partial(record_peak_memory, tmp_path / "peak")).finish()
     assert result.status == 0, result.output
@@ -125,6 +126,7 @@ def test_traffic_is_within_10_percent_of_the_counted_bytes(
 ):
     settings = [f"engine.zero_stage={stage}", f"loss.repulsion_group={group}"]
     settings += ["train.batch_size=32", "train.max_steps=3", "eval.limit=0"]
+    settings += ["loss.balance.enabled=true", "loss.balance.every=1"]
     plant = partial(record_bytes, tmp_path / "sent")
     runs.train(tiny_shards, tmp_path / "run", *settings, ranks=ranks, prepare=plant)
 
@@ -156,7 +158,8 @@ def test_every_preset_fits_one_t4(preset, tmp_path, capsys, monkeypatch):
     planned = plan(capsys, f"--config={preset}", "--gpu=t4")
 
     assert planned["fits"] and planned["memory_bytes"]["with_overhead"] < 16e9
-    assert planned["task"] == ("30x30 maze" if "maze" in preset else "9x9 Sudoku")
+    tasks = {"maze": "30x30 maze", "arc": "30x30 ARC", "": "9x9 Sudoku"}
+    assert planned["task"] == next(task for word, task in tasks.items() if word in preset)
 
 
 @pytest.mark.parametrize(
@@ -173,3 +176,56 @@ def test_a_run_that_does_not_fit_is_told_settings_that_do(change, capsys):
 
     assert plan(capsys, *settings, *planned["advice"][0].split()[3:])["fits"]
     assert [row["ranks"] for row in planned["scaling"]] == [1, 2, 4, 8, 16, 32, 64, 128, 256]
+
+
+def estimator_of(*settings, preset="sudoku_512"):
+    return Estimator(load_config(preset, list(settings)), get_task("sudoku", 9), "fp16")
+
+
+def test_repulsion_groups_keep_sudoku_512_under_160_mb_on_32_ranks():
+    grouped, _ = estimator_of("loss.repulsion_group=4").traffic(32)
+    whole, _ = estimator_of("loss.repulsion_group=null").traffic(32)
+
+    assert grouped.repulsion == 0 and sum(grouped) <= 160e6
+    assert whole.repulsion == pytest.approx(64 * 31 * 8 * 97 * 512 * 2, rel=0.01)
+
+
+def test_balancing_every_nth_step_sends_an_nth():
+    each, sixteenth = (
+        estimator_of("loss.balance.enabled=true", f"loss.balance.every={n}").traffic(2)[0].balance
+        for n in (1, 16)
+    )
+
+    assert each == 16 * sixteenth == len(estimator_of().config.loss.active) * 4 * 512 * 1536
+
+
+def test_a_strided_term_costs_the_flops_of_its_share_of_the_slots():
+    def flops(stride):
+        shallow = ["model.h_cycles=1", "model.l_cycles=1", "train.batch_size=16"]
+        estimator = estimator_of(*shallow, f"loss.aux_stride={stride}", "loss.weights.equil_x=0")
+        return estimator.trace(lay_out(estimator.config, 1)).flops_per_slot
+
+    # equil_z is one call of two blocks: forward, again for checkpointing, and twice backward.
+    block = 2 * 3 * (97 * 512 * 1536 + 512 * 97 * 512)
+    assert flops(1) - flops(8) == pytest.approx(7 / 8 * 4 * 2 * block, rel=0.01)
+
+
+def test_time_counts_memory_traffic_and_at_few_slots_launches(capsys):
+    planned = plan(capsys, "--config=sudoku_128", "--task=sudoku", "--gpu=t4", "--latency-us=0")
+
+    compiled, uncompiled = planned["computing_per_step"].values()
+    alone, *_, most = planned["scaling"]
+    assert alone["seconds_per_step_uncompiled"] > uncompiled["elementwise_bytes"] / 320e9 > 7
+    assert compiled["elementwise_bytes"] < uncompiled["elementwise_bytes"] / 3
+    assert (
+        most["seconds_per_step"] >= compiled["launches"] * 10e-6 > alone["seconds_per_step"] / 256
+    )
+    assert compiled["unaligned_flops"] < 0.01 * compiled["flops"]
+
+
+def test_the_sizes_come_from_the_shards(tiny_shards, capsys):
+    planned = plan(capsys, "--config=demo", f"data.path={tiny_shards}")
+
+    assert planned["task"] == "4x4 Sudoku"
+    assert main(["plan", "--config=demo", "--task=chess"]) == 2
+    assert "unknown task 'chess'" in capsys.readouterr().err
