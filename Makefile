@@ -1,6 +1,6 @@
 BIN := .venv/bin
 
-.PHONY: setup demo test test-slow lint bench
+.PHONY: setup demo test test-slow lint bench kernels
 
 setup:
 	scripts/setup.sh
@@ -30,3 +30,7 @@ lint: .venv/ready
 
 bench: .venv/ready
 	$(BIN)/python -m benchmarks $(ARGS)
+
+kernels: .venv/ready
+	$(BIN)/python -c 'import triton' 2>/dev/null || $(BIN)/pip install -q -e '.[kernels]'
+	$(BIN)/python -m benchmarks.kernels $(ARGS)

@@ -9,7 +9,7 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import torch
@@ -46,7 +46,7 @@ def _pretending(gpu: str) -> Iterator[None]:
         regs_per_multiprocessor=2**16,
         warp_size=32,
     )
-    DeviceProperties.create.cache_clear()  # type: ignore[attr-defined]
+    DeviceProperties.create.cache_clear()
     with (
         patch.object(torch.cuda, "get_device_properties", lambda *_: properties),
         patch.object(CudaInterface, "get_device_properties", lambda *_: properties),
@@ -122,7 +122,7 @@ class Inductor:
 
     def _backend(self, graph: Any, inputs: list[Any], options: dict[str, Any]) -> Any:
         with torch._functorch.config.patch(enable_autograd_cache=False):
-            return compile_fx.compile_fx(graph, inputs, self._compile, options)
+            return compile_fx.compile_fx(graph, inputs, cast(Any, self._compile), options)
 
     def _compile(
         self,
@@ -133,7 +133,7 @@ class Inductor:
         **_: Any,
     ) -> Callable[[list[Any]], Any]:
         with _disable_current_modes(), torch._guards.tracing(None):
-            with detect_fake_mode(inputs), torch.no_grad(), _Products() as products:
+            with cast(Any, detect_fake_mode(inputs)), torch.no_grad(), _Products() as products:
                 examples = graph(*inputs)
             kind = {"is_backward": is_backward, "is_inference": is_inference}
             source, kernels = _lower(graph, inputs, self.gpu, **kind)

@@ -51,7 +51,7 @@ def hosts(bench: Bench) -> Iterator[Row]:
             sent.append((sum(host.bytes_sent() for host in pair) - before) / len(pair))
             return seconds
 
-        rivals = {"apart": counted_step, "together": partial(together.step_seconds, 1)}
+        rivals = {"apart": partial(counted_step), "together": partial(together.step_seconds, 1)}
         seconds = take_turns(rivals, bench.rounds)
     # The plan is for a GPU, whose fp16 is as wide as bf16.
     precision = choose_precision("auto", bench.device).replace("bf16", "fp16")
