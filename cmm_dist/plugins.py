@@ -27,7 +27,7 @@ Part = TypeVar("Part", bound=Callable[..., Any])
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
 # The module that registers each of ours. Settings are checked by name alone, before torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
-    "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze", "pairs")},
+    "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze", "pairs", "arc")},
     "mixer": {name: f"cmm_dist.model.mixers.{name}" for name in ("mlp", "attention", "grid")},
     "loss": dict.fromkeys(
         "lm bce rep_x rep_z equil_x equil_z rh_stable rh_unstable return_z".split(),  # noqa: SIM905
@@ -127,9 +127,10 @@ def require(kind: Kind, name: str, origin: str | None = None) -> None:
             f"this needs the {kind} {name}, from the plugin {origin}. If you trust that code, "
             f"add --plugin {origin}; in Python, import it first"
         )
+    setting = {"mixer": " for model.mixer", "optimizer": " for optim.name"}.get(kind, "")
     raise UserError(
-        f"unknown {kind} {name!r}; choose {' or '.join(names(kind))}, or name the plugin that "
-        "adds it, with --plugin FILE"
+        f"unknown {kind} {name!r}; choose {' or '.join(names(kind))}{setting}, or name the plugin "
+        "that adds it, with --plugin FILE"
     )
 
 

@@ -76,7 +76,7 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, message):
         ("+run_name=a", r"Did you mean wandb.name\?"),
         ("batch_size=384", r"Did you mean train.batch_size or eval.batch_size\?"),
         ("eval_interval=5", "run.eval_every, which counts steps"),
-        ("puzzle_emb_lr=1", "all weights share optim.lr"),
+        ("puzzle_emb_lr=1", "optim.puzzle_emb_lr"),
         ("colour=red", "unknown setting colour. The sections are"),
         ("model.noise=0.1", "is a section.*model.noise.sigma"),
         ("optim.lr", "expected key=value"),
@@ -107,7 +107,7 @@ def test_a_resolved_config_reads_back_as_itself(tmp_path, preset):
         (["optim.lrr=1"], "optim.lr"),
         (["data.path=/no/such/shards"], "/no/such/shards"),
         (["--ranks", "5", "train.batch_size=4"], "train.batch_size=4"),
-        (["train.micro_batch_size=8"], "loss.repulsion_group"),
+        (["train.micro_batch_size=2"], "loss.repulsion_group"),
     ],
 )
 def test_a_mistake_stops_training_with_status_2_before_any_work(tmp_path, capsys, arguments, cause):

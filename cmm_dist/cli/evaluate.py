@@ -1,4 +1,4 @@
-"""Score a model on puzzles: exact, cell and blank-cell accuracy.
+"""Score a model on puzzles: exact, cell and blank-cell accuracy, or ARC's pass@2.
 
 The default is the paper's protocol: one run of 16 fixed segments, with no noise. Beside it stand
 the answers that the halting head and the checker pick. Labels never pick. An evaluation that was
@@ -32,6 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=128,
         metavar="N",
         help="puzzles that --dynamics follows (default: 128)",
+    )
+    add("--submission", metavar="FILE", help="ARC: write the two attempts, as Kaggle takes them")
+    add(
+        "--pool-votes",
+        action="store_true",
+        help="ARC: add the votes of the run's earlier evaluations, as the official code does",
     )
     add("--json", action="store_true", help="print one JSON object")
     add_model_flags(parser, default="")

@@ -32,6 +32,7 @@ def add_model_flags(parser: argparse.ArgumentParser, default: str) -> None:
         "recommends, else its training noise, else 0.1)",
     )
     add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+    add("--variants", type=positive, metavar="N", help="ARC: variants that vote (default: all)")
     add("--skip-bad", action="store_true", help="skip and count bad rows instead of stopping")
     add("--device", metavar="cpu|cuda[:N]", help="default: a GPU if there is one")
     add(

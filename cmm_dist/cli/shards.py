@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--task",
         metavar="NAME",
-        help="sudoku, maze, pairs or a plugin's (default: what the files hold, or else sudoku)",
+        help="sudoku, maze, pairs, arc or a plugin's (default: what the files hold, else sudoku)",
     )
     add(
         "--option",
@@ -55,10 +55,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--train",
         type=Path,
+        nargs="+",
         metavar="PATH",
-        help="a puzzle file, an HRM or TRM .npy folder, or a folder with train and test files",
+        help="a puzzle file, an HRM or TRM .npy folder, or a folder with train and test files; "
+        "ARC takes several",
     )
-    add("--test", type=Path, metavar="PATH", help="test puzzles, which are never augmented")
+    add(
+        "--test",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="test puzzles, whose answers are never trained on",
+    )
     add("--generate", action="store_true", help="make new puzzles; needs no network")
     add("--out", type=Path, metavar="DIR", help="default: data/ and the task's name")
     add(
@@ -66,7 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_at_least(0),
         metavar="N",
         help="distinct variants added to each training puzzle "
-        "(default: 1000 for 9x9 Sudoku, 100 for 6x6, 10 for 4x4, 7 for a maze)",
+        "(default: 1000 for 9x9 Sudoku and ARC, 100 for 6x6, 10 for 4x4, 7 for a maze)",
     )
     add(
         "--reveal",
@@ -103,7 +111,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_at_least(1),
         metavar="N",
         help="side of a generated board: 4, 6 or 9 for Sudoku (default: 9), "
-        "4 to 128 for a maze (default: 30)",
+        "4 to 128 for a maze (default: 30); for ARC, of the canvas (default: 30)",
     )
     add(
         "--clues",
@@ -120,11 +128,12 @@ def run(args: argparse.Namespace) -> None:
 
     names = {field.name for field in dataclasses.fields(Recipe)}
     flags = {name: value for name, value in vars(args).items() if name in names}
-    out, manifest = build_shards(Recipe(**flags | {"options": dict(args.options)}))
+    flags["options"] = dict(args.options)
+    out, manifest = build_shards(Recipe(**flags))
     print(f"{out}: {manifest.task}")
     for split, source in manifest.sources.items():
         line = f"  {split:<10} {manifest.count(split):>11,}  {source}"
-        if split == "train" and manifest.augment:
+        if split == "train" and manifest.augment and not manifest.task.few_shot:
             line += f" ({manifest.base_puzzles:,} puzzles and their variants)"
         print(line)
     if manifest.skipped:

@@ -5,9 +5,15 @@ The answer is the network's alone. It counts as solved only if it obeys the puzz
 
 import argparse
 import json
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cmm_dist.cli.model_flags import COMPILE, add_model_flags
+
+if TYPE_CHECKING:
+    from cmm_dist.inference.solve import Solution
+    from cmm_dist.tasks import Task
 
 EXAMPLE = "cmm solve puzzles.txt --segments 64 --restarts 8"
 DEFAULT_MODEL = "sudoku-grid"
@@ -33,37 +39,53 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser, default="what the model recommends, else ")
 
 
+def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Task, str]":
+    """With the model's task, and how they are found."""
+    from cmm_dist.inference import runtime
+    from cmm_dist.inference.api import open_problems, open_questions
+    from cmm_dist.inference.arc.solve import solve as vote
+    from cmm_dist.inference.evaluate import expected_segments
+    from cmm_dist.inference.options import Options
+    from cmm_dist.inference.protocol import choose_protocol
+    from cmm_dist.inference.solve import solve
+    from cmm_dist.model.hardware import tune_cpu
+    from cmm_dist.storage.model_folder import load_with_embeddings
+
+    network, card, table = load_with_embeddings(args.model)
+    protocol = choose_protocol(
+        card.model, card.solve, args.segments, args.restarts, args.noise, args.seed
+    )
+    options = Options(restarts=args.restarts, noise=args.noise, variants=args.variants)
+    options.require_fit(network.task.few_shot)
+    tune_cpu()
+    recursion = runtime.prepare(network, args.device, args.precision)
+    how = f"{protocol}, {runtime.describe_execution(recursion)['precision']}"
+    compile, slots = COMPILE[args.compile], args.batch_size
+    if table:
+        problems = open_problems(args.puzzles, args.skip_bad)
+        voted = vote(recursion, problems, table, protocol.segments, args.variants, compile, slots)
+        return voted, network.task, how
+    recursion, blocks = runtime.compile_if_it_pays(
+        recursion,
+        open_questions(args.puzzles, args.skip_bad, network.task),
+        compile,
+        expected_segments(protocol, early_stop=True),
+    )
+    solutions = solve(recursion, blocks, protocol, history=bool(args.picture), batch_size=slots)
+    return solutions, network.task, how
+
+
 def run(args: argparse.Namespace) -> None:
     from rich.console import Console
     from rich.text import Text
 
-    from cmm_dist.inference import runtime
-    from cmm_dist.inference.api import open_questions
-    from cmm_dist.inference.evaluate import expected_segments
-    from cmm_dist.inference.protocol import choose_protocol
-    from cmm_dist.inference.solve import solve
     from cmm_dist.log import log
-    from cmm_dist.model.hardware import tune_cpu
-    from cmm_dist.storage.model_folder import load_with_card
 
     if args.picture:
-        from cmm_dist.inference import picture
+        from cmm_dist.inference.picture import require_writable
 
-        picture.require_writable(args.picture)
-    network, card = load_with_card(args.model)
-    protocol = choose_protocol(
-        card.model, card.solve, args.segments, args.restarts, args.noise, args.seed
-    )
-    tune_cpu()
-    recursion, blocks = runtime.compile_if_it_pays(
-        runtime.prepare(network, args.device, args.precision),
-        open_questions(args.puzzles, args.skip_bad, network.task),
-        COMPILE[args.compile],
-        expected_segments(protocol, early_stop=True),
-    )
-    solutions = solve(
-        recursion, blocks, protocol, history=bool(args.picture), batch_size=args.batch_size
-    )
+        require_writable(args.picture)
+    solutions, task, how = _solutions(args)
     console = Console(highlight=False, soft_wrap=True)
     count = solved = 0
     for count, solution in enumerate(solutions, 1):
@@ -73,14 +95,13 @@ def run(args: argparse.Namespace) -> None:
         else:
             verdict = Text(solution.status, _STYLES[solution.status])
             console.print(Text.assemble(f"Puzzle {count}: ", verdict, solution.account()))
-            console.print(network.task.draw(*solution.boards()))
+            console.print(solution.draw(console.width))
         if args.picture and count == 1:
-            picture.save_picture(solution, args.picture)
+            solution.picture(args.picture)
             log.info(f"saved the first puzzle's picture as {args.picture}")
-    precision = runtime.describe_execution(recursion)["precision"]
-    if not network.task.has("check"):
-        log.info(f"answered {count:,}, with no checker to judge them ({protocol}, {precision})")
+    if not task.has("check"):
+        log.info(f"answered {count:,}, with no checker to judge them ({how})")
         return
-    log.info(f"solved {solved:,} of {count:,} ({protocol}, {precision})")
+    log.info(f"solved {solved:,} of {count:,} ({how})")
     if solved < count:
         log.info("more --segments or --restarts may solve the rest")

@@ -11,7 +11,7 @@ import numpy as np
 from cmm_dist.data import build
 from cmm_dist.errors import UserError
 
-Source = str | Path | tuple[Sequence[Any], Sequence[Any]] | None
+Source = str | Path | list[str | Path] | tuple[Sequence[Any], Sequence[Any]] | None
 
 
 def build_shards(out: str | Path, train: Source, test: Source, flags: dict[str, Any]) -> Path:
@@ -30,7 +30,13 @@ def build_shards(out: str | Path, train: Source, test: Source, flags: dict[str, 
         ]
 
 
-def _as_path(source: Source, spare: Path) -> Path | None:
+def _as_path(source: Source, spare: Path) -> Path | list[Path] | None:
+    if isinstance(source, list) and all(isinstance(path, str | Path) for path in source):
+        return [Path(path) for path in source]
+    if isinstance(source, list):
+        raise UserError(
+            f"{spare.name} must be a path, a list of paths, or a tuple (inputs, labels)"
+        )
     if not isinstance(source, tuple):
         return None if source is None else Path(source)
     if len(source) != 2 or len(source[0]) != len(source[1]):

@@ -2,7 +2,8 @@
 
 import itertools
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmm_dist.data import selection
+from cmm_dist.data.arc.sources import holds_tasks
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import pairs
 from cmm_dist.data.readers.arrays import GROUPS
@@ -37,8 +39,8 @@ class Recipe:
 
     out: Path | None = None
     task: str | None = None
-    train: Path | None = None
-    test: Path | None = None
+    train: Path | Sequence[Path] | None = None
+    test: Path | Sequence[Path] | None = None
     generate: bool = False
     size: int | None = None
     clues: int | None = None
@@ -54,6 +56,11 @@ class Recipe:
 
 
 def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
+    given = [*as_paths(recipe.train), *as_paths(recipe.test)]
+    if kind_named(recipe.task).few_shot if recipe.task else any(map(holds_tasks, given)):
+        from cmm_dist.data.arc import build
+
+        return build.build_shards(recipe)
     _refuse_conflicts(recipe)
     sources = _open_files(recipe)
     task = next(iter(sources.values())).task if sources else _task_without_files(recipe)
@@ -72,31 +79,25 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
             "--reveal adds clues to the variants of a puzzle such as Sudoku; it needs both"
         )
     out = recipe.out or Path("data") / task.name
-    try:
-        with staged(out) as (folder, scratch):
-            if not sources and not recipe.generate:
-                sources = _open_benchmark(task, recipe.skip_bad)
-            spools = {split: Spool(scratch / split, task) for split in SPLITS}
-            names = _gather(recipe, sources, spools, scratch)
-            leaks = _leaks(spools)
-            _refuse_full_disk(out, spools["train"], augment, scratch)
-            shards = [
-                shard
-                for split in SPLITS
-                for shard in write_split(
-                    folder, split, _blocks(split, spools, augment, recipe, scratch)
-                )
-            ]
-            skipped = sum(source.skipped for source in sources.values())
-            manifest = Manifest(
-                task, names, recipe.seed, augment, tuple(shards), leaks, skipped, recipe.reveal
+    with writing_shards(out) as (folder, scratch):
+        if not sources and not recipe.generate:
+            sources = _open_benchmark(task, recipe.skip_bad)
+        spools = {split: Spool(scratch / split, task) for split in SPLITS}
+        names = _gather(recipe, sources, spools, scratch)
+        leaks = _leaks(spools)
+        _refuse_full_disk(out, spools["train"], augment, scratch)
+        shards = [
+            shard
+            for split in SPLITS
+            for shard in write_split(
+                folder, split, _blocks(split, spools, augment, recipe, scratch)
             )
-            write_atomically(folder / MANIFEST, manifest.to_json())
-    except OSError as error:
-        raise UserError(
-            f"cannot write shards to {out}: {error.strerror or error}. Any older shards there are "
-            "unchanged; put that right, or choose another --out"
-        ) from None
+        ]
+        skipped = sum(source.skipped for source in sources.values())
+        manifest = Manifest(
+            task, names, recipe.seed, augment, tuple(shards), leaks, skipped, recipe.reveal
+        )
+        write_atomically(folder / MANIFEST, manifest.to_json())
     if short := manifest.base_puzzles * (augment + 1) - manifest.count("train"):
         log.warning(
             f"{short:,} variants fewer than asked for: some puzzles do not have {augment:,} that "
@@ -105,6 +106,29 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
     for split in {"train", "test"} - set(manifest.sources):
         log.warning(f"these shards have no {split} puzzles; --{split} PATH adds some")
     return out, manifest
+
+
+@contextmanager
+def writing_shards(out: Path) -> Iterator[tuple[Path, Path]]:
+    """`staged`, with a message for a disk that fails."""
+    try:
+        with staged(out) as folders:
+            yield folders
+    except OSError as error:
+        raise UserError(
+            f"cannot write shards to {out}: {error.strerror or error}. Any older shards there are "
+            "unchanged; put that right, or choose another --out"
+        ) from None
+
+
+def as_paths(given: Path | Sequence[Path] | None) -> list[Path]:
+    return [] if given is None else [given] if isinstance(given, Path) else list(given)
+
+
+def _one_path(given: Path | Sequence[Path] | None, split: str) -> Path | None:
+    if len(paths := as_paths(given)) > 1:
+        raise UserError(f"--{split} takes one path, and only with --task arc several; join them")
+    return paths[0] if paths else None
 
 
 def _refuse_conflicts(recipe: Recipe) -> None:
@@ -135,9 +159,9 @@ def _task_without_files(recipe: Recipe) -> Task:
 
 
 def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
-    paths = {"train": recipe.train, "test": recipe.test}
-    if recipe.train and not recipe.test and {"train", "test"} <= splits_in(recipe.train):
-        paths["test"] = recipe.train
+    paths = {"train": _one_path(recipe.train, "train"), "test": _one_path(recipe.test, "test")}
+    if paths["train"] and not paths["test"] and {"train", "test"} <= splits_in(paths["train"]):
+        paths["test"] = paths["train"]
     located = {split: locate_split(path, split) for split, path in paths.items() if path}
     task: Task | str | None = recipe.task
     if located and pairs.wants_pairs(task):
@@ -176,7 +200,7 @@ def _open_benchmark(task: Task, skip_bad: bool) -> dict[str, PuzzleSource]:
     return sources
 
 
-def _rng(seed: int, purpose: str) -> np.random.Generator:
+def random_stream(seed: int, purpose: str) -> np.random.Generator:
     """A stream for each purpose, so that changing one flag leaves the other draws as they were."""
     return np.random.default_rng([*purpose.encode(), seed])
 
@@ -187,7 +211,7 @@ def _gather(
     """Fill the spools, and return the source of each split that has puzzles."""
     names = {split: source.source for split, source in sources.items()}
     if "train" in sources:
-        rng = _rng(recipe.seed, "train")
+        rng = random_stream(recipe.seed, "train")
         total = selection.draw(
             sources["train"],
             (spools["train"], recipe.count),
@@ -204,7 +228,7 @@ def _gather(
         elif recipe.count not in (None, DEFAULT_COUNT, len(spools["train"])):
             log.warning(f"--count {recipe.count}: only {len(spools['train']):,} puzzles are there")
     if "test" in sources:
-        rng = _rng(recipe.seed, "test")
+        rng = random_stream(recipe.seed, "test")
         selection.draw(sources["test"], (spools["test"], recipe.test_count), None, rng, scratch)
     if recipe.generate:
         tests = DEFAULT_COUNT if recipe.test_count is None else recipe.test_count
@@ -213,7 +237,7 @@ def _gather(
         taken = [hash_boards(block) for block in _questions(spools["test"])()]
         for split, count in wanted.items():
             if split not in sources:
-                rng = _rng(recipe.seed, split)
+                rng = random_stream(recipe.seed, split)
                 taken += selection.generate(spools[split], count, recipe.clues, taken, rng)
                 names[split] = "generated"
     return {split: names[split] for split in SPLITS if len(spools[split])}
@@ -252,5 +276,5 @@ def _blocks(
     if split == "train" and len(spool):
         questions = itertools.chain(*(_questions(spools[s])() for s in ("validation", "test")))
         held_out = KeySet(map(hash_boards, questions))
-        rng = _rng(recipe.seed, "augment")
+        rng = random_stream(recipe.seed, "augment")
         yield from augmented(spool, augment, recipe.reveal, held_out, rng, scratch)

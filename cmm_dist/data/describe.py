@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cmm_dist.data.arc.sources import holds_tasks, open_tasks
 from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import has_label
@@ -27,6 +28,8 @@ def describe(
         manifest = read_manifest(path)
         extras = {"shards": len(manifest.shards), "checksums_verified": True}
         return {"kind": "shards", "path": str(path), **manifest.summary(), **extras}
+    if task == "arc" or (not task and holds_tasks(path)):
+        return {"kind": "tasks", "path": str(path), **open_tasks(path, skip_bad).summary()}
     splits = [split for split in SPLITS if split in splits_in(path)]
     if not splits:
         source = open_puzzles(path, labelled=False, skip_bad=skip_bad, task=task)

@@ -24,6 +24,7 @@ from cmm_dist.errors import CmmError
 with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's log binds the stream at import
     import deepspeed
     from accelerate import Accelerator, DistributedType
+    from accelerate.state import AcceleratorState
     from accelerate.utils import DeepSpeedPlugin
     from deepspeed import utils as ds_utils
 
@@ -128,6 +129,7 @@ class Engine:
                 deepspeed.zero.register_external_parameter(root, parameter)
         count = sum(parameter.numel() for parameter in network.parameters())
         plugin = _Plugin(_settings(zero_stage, clip_norm, count), zero3_init_flag=False)
+        AcceleratorState._reset_state()  # Accelerate 1.16 allows a process one DeepSpeed plugin
         with contextlib.redirect_stdout(sys.stderr):
             accelerator = Accelerator(
                 deepspeed_plugin=plugin, mixed_precision="no", dynamo_backend="no"

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,16 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmm_dist.data.arc.sources import open_tasks
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import pairs
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, parse_puzzles
 from cmm_dist.errors import UserError
+from cmm_dist.inference.arc.solve import solve as vote
+from cmm_dist.inference.options import Options
 from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
 from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
 from cmm_dist.inference.solve import Solution, solve
 from cmm_dist.inference.unroll import unroll
-from cmm_dist.storage.model_folder import load_with_card
+from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.arc.problem import Problem
 from cmm_dist.tasks.pairs import Pairs
 
 _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
@@ -41,9 +45,15 @@ def open_questions(
         raise
 
 
+def open_problems(given: object, skip_bad: bool = False) -> list[Problem]:
+    if not isinstance(given, str | Path) or not (given == "-" or os.path.exists(given)):  # noqa: PTH110
+        raise UserError(f"a model of ARC takes the path of tasks, and {str(given)[:80]} is none")
+    return open_tasks(Path(given), skip_bad).to_answer()
+
+
 class Model:
     def __init__(self, model: str | Path, device: str | None = None, precision: str = "auto"):
-        self.network, self._card = load_with_card(model)
+        self.network, self._card, self._table = load_with_embeddings(model)
         self.task, self.config, self.notes = self.network.task, self._card.model, self._card.notes
         self._recursion = prepare(self.network, device, precision)
 
@@ -64,9 +74,14 @@ class Model:
 
         `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens
         [n, cells]. For a model of pairs it is inputs in the user's own values, and not tokens.
+        For ARC it is a path, and each test input gets a solution with two `attempts`.
         `history` keeps the answer after each segment.
         """
         protocol = choose_protocol(self.config, self._card.solve, segments, restarts, noise, seed)
+        if self._table:
+            Options(restarts=restarts, noise=noise).require_fit(few_shot=True)
+            problems = open_problems(puzzles)
+            return list(vote(self._recursion, problems, self._table, protocol.segments))
         blocks: Iterable[Puzzles]
         if isinstance(puzzles, str | Path):
             blocks = open_questions(puzzles, task=self.task)
@@ -80,23 +95,44 @@ class Model:
             blocks = [self._from_text(index, text) for index, text in enumerate(puzzles)]
         return list(solve(self._recursion, blocks, protocol, history=history))
 
-    def logits(self, tokens: Tensor | np.ndarray, segments: int = PAPER_SEGMENTS) -> Tensor:
+    def logits(
+        self,
+        tokens: Tensor | np.ndarray,
+        segments: int = PAPER_SEGMENTS,
+        *,
+        puzzle_ids: Tensor | np.ndarray | Sequence[int] | None = None,
+    ) -> Tensor:
         """int64 [B, S] to float32 [segments, B, S, vocabulary], on the device of `tokens`.
 
-        Computed in float32, without noise or early exit.
+        Computed in float32, without noise or early exit. ARC needs `puzzle_ids`, [B].
         """
         Protocol(segments)
         cells = self._checked(tokens, lowest=0)
+        vectors = self._embeddings(puzzle_ids, len(cells))
         recursion = variant(self._recursion, dtype=torch.float32)
         shape = (segments, *cells.shape, self.task.vocab_size)
         logits = torch.empty(shape, dtype=torch.float32, device=cells.device)
         slots = default_slots(recursion)
         for start in range(0, len(cells), slots):
             rows = slice(start, start + slots)
-            steps = unroll(recursion, cells[rows].to(device_of(recursion)))
+            own = None if vectors is None else vectors[rows].to(device_of(recursion))
+            steps = unroll(recursion, cells[rows].to(device_of(recursion)), own)
             for index, segment in enumerate(islice(steps, segments)):
                 logits[index, rows] = segment.logits
         return logits
+
+    def _embeddings(self, given: Any, count: int) -> Tensor | None:
+        if not self._table:
+            if given is not None:
+                raise UserError(f"a model of {self.task} takes no puzzle_ids")
+            return None
+        ids, known = np.asarray(given.cpu() if isinstance(given, Tensor) else given), self._table
+        rows = len(known.catalogue)
+        if ids.shape != (count,) or ids.dtype.kind not in "iu" or ((ids < 0) | (ids >= rows)).any():
+            raise UserError(
+                f"a model of ARC needs puzzle_ids: {count} whole numbers from 0 to {rows - 1}"
+            )
+        return torch.from_numpy(known.of(ids))
 
     def _checked(self, tokens: Tensor | np.ndarray, lowest: int) -> Tensor:
         cells = tokens if isinstance(tokens, Tensor) else torch.from_numpy(np.array(tokens))

@@ -34,6 +34,7 @@ from cmm_dist.inference.options import Options
 from cmm_dist.inference.protocol import Protocol, choose_protocol
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
+from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.card import Advice
 from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import Task
@@ -55,11 +56,23 @@ class Ranks(typing.Protocol):
     def collect(self, own: T) -> list[T]: ...
 
 
-def _no_bar(what: str, total: float | None) -> AbstractContextManager[Callable[[float], None]]:
+class Alone:
+    """The ranks, where there is one."""
+
+    rank, size = 0, 1
+
+    def on_main(self, action: Callable[[], T]) -> T:
+        return action()
+
+    def collect(self, own: T) -> list[T]:
+        return [own]
+
+
+def no_bar(what: str, total: float | None) -> AbstractContextManager[Callable[[float], None]]:
     return nullcontext(lambda done: None)
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     """What rank 0 has settled for all."""
 
     network: Network
@@ -67,6 +80,10 @@ class _Work(NamedTuple):
     compiled: bool
     protocol: Protocol
     slots: int
+
+    def on(self, device: str | None) -> Recursion:
+        recursion = runtime.prepare(self.network, device, self.precision)
+        return runtime.variant(recursion, compile=self.compiled)
 
 
 def _parts(blocks: Iterable[Puzzles], size: int) -> Iterator[Puzzles]:
@@ -112,7 +129,7 @@ class _Dealer:
         self._execution = runtime.describe_execution(self.recursion)
         slots = options.batch_size or runtime.default_slots(self.recursion)
         precision, compiled = str(self._execution["precision"]), self.recursion.execution.compile
-        self.work = _Work(network, precision, compiled, protocol, slots)
+        self.work = Work(network, precision, compiled, protocol, slots)
         self._journal = Journal(
             {"version": __version__, "weights": self._card.checksum, "data": data, "slots": slots}
             | {"model": network.config.model_dump(), **vars(protocol), **self._execution}
@@ -227,9 +244,8 @@ def assess(
     dealer = _Dealer(model, data, options) if ranks.rank == 0 else None
     work = ranks.on_main(lambda: dealer.work if dealer else None)
     assert work
-    recursion = runtime.prepare(work.network, options.device, work.precision)
-    recursion = runtime.variant(recursion, compile=work.compiled)
-    bar = bar if bar and dealer else _no_bar
+    recursion = work.on(options.device)
+    bar = bar if bar and dealer else no_bar
     with _saying_things_once(), bar("evaluating", options.limit) as show:
 
         def on_progress(own: int) -> None:

@@ -2,7 +2,9 @@
 
 import io
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,8 +15,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
-from cmm_dist.inference.solve import Solution
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.arc import PALETTE, Grids
+
+if TYPE_CHECKING:
+    from cmm_dist.inference.solve import Solution
 
 FORMATS = (".png", ".svg", ".pdf")
 _MAX_BOARDS, _COLUMNS, _MAX_WRITTEN = 14, 5, 16
@@ -39,7 +44,8 @@ def draw_board(axes: Axes, task: Task, question: Board, board: Board, before: Bo
     )
     shown = np.where(shown < task.vocab_size, shown, 0)
     (height, width), blanks = task.shape, task.blanks(given[None])[0]
-    colours, written = [], False
+    colours: list[Any] = []
+    written = False
     for cell, lawful in enumerate(task.lawful(given, shown)):
         symbol = task.symbol_of(int(shown[cell]))
         if not lawful:
@@ -73,12 +79,26 @@ def draw_board(axes: Axes, task: Task, question: Board, board: Board, before: Bo
     axes.set(xticks=[], yticks=[])
 
 
-def save_picture(solution: Solution, path: Path) -> None:
-    """`solution` carries its history. A long run is shown at evenly spaced segments."""
-    require_writable(path)
-    task, (question, _, *history) = solution.task, solution.every_board()
+def of_grids(rows: Sequence[Grids], inches: float = 1.8) -> Figure:
+    """ARC's grids, in its colours."""
+    columns, colours = max(map(len, rows)), np.array([to_rgb(colour) for colour in PALETTE])
+    figure = Figure(figsize=(inches * columns, inches * len(rows)), layout="constrained")
+    for row, grids in enumerate(rows):
+        for column, (title, grid) in enumerate(grids):
+            axes = figure.add_subplot(len(rows), columns, row * columns + column + 1)
+            if grid.size:
+                axes.imshow(colours[grid], interpolation="nearest")
+            axes.set_title(title if grid.size else f"{title}: no grid", size=9)
+            axes.set_axis_off()
+    return figure
+
+
+def save_picture(solution: "Solution", path: Path) -> None:
+    """A long history is shown at evenly spaced segments."""
+    task, (question, answer, *history) = solution.task, solution.every_board()
     shown = np.unique(np.linspace(1, len(history), _MAX_BOARDS).round().astype(int)).tolist()
-    boards = [("puzzle", question)] + [(f"segment {n}", history[n - 1]) for n in shown]
+    later = [(f"segment {n}", history[n - 1]) for n in shown] if history else [("answer", answer)]
+    boards = [("puzzle", question), *later]
     columns, rows = min(len(boards), _COLUMNS), math.ceil(len(boards) / _COLUMNS)
     figure = Figure(
         figsize=(2.4 * columns, 2.6 * rows + 0.7), layout=ConstrainedLayoutEngine(w_pad=0.1)
@@ -90,6 +110,11 @@ def save_picture(solution: Solution, path: Path) -> None:
     restart = f" in run {solution.runs}" if solution.solved and solution.runs > 1 else ""
     figure.suptitle(f"{task}: {solution.status}{restart}", weight="bold")
     figure.supxlabel(task.picture_key, size=9)
+    save(figure, path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    require_writable(path)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
     try:

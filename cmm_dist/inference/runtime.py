@@ -16,7 +16,7 @@ from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.model.trial import made_up_cells, why_compiled_code_fails
+from cmm_dist.model.trial import made_up_cells, made_up_embeddings, why_compiled_code_fails
 
 # Numbers in one state of a whole batch: enough to hide the cost of launching each operation, and
 # on a CPU no more, since a larger batch only leaves the cache.
@@ -100,7 +100,9 @@ def describe_execution(recursion: Recursion) -> dict[str, str | bool]:
 
 @torch.no_grad()
 def _trial(recursion: Recursion, slots: int) -> str | None:
-    x = recursion.embed(made_up_cells(recursion.network.task, slots, device_of(recursion)))
+    network, device = recursion.network, device_of(recursion)
+    cells = made_up_cells(network.task, slots, device)
+    x = recursion.embed(cells, made_up_embeddings(network, slots, device))
     state, dtype = recursion.initial(x), recursion.execution.dtype
     return why_compiled_code_fails(lambda: recursion.segment(state, x), dtype)
 
@@ -122,8 +124,19 @@ def compile_if_it_pays(
         if (seen := seen + len(block)) >= enough:
             break
     pays = seen >= enough and math.isfinite(needed)
+    return _compile(recursion, asked, pays, slots), chain(ahead, rest)
+
+
+def compile_for(recursion: Recursion, work: int, asked: str | bool, slots: int) -> Recursion:
+    """Where the `work` is known: puzzles times segments."""
+    network, device = recursion.network, device_of(recursion)
+    needed = hardware.segments_to_repay_compiling(network, device, slots, training=False)
+    return _compile(recursion, asked, work >= slots * needed, slots)
+
+
+def _compile(recursion: Recursion, asked: str | bool, pays: bool, slots: int) -> Recursion:
     try:
-        compiled, reason = hardware.choose_compile(asked, device, pays)
+        compiled, reason = hardware.choose_compile(asked, device_of(recursion), pays)
         if compiled:
             log.info("compiling the network, which takes about 20 s the first time")
             if failure := _trial(variant(recursion, compile=True), slots):
@@ -134,4 +147,4 @@ def compile_if_it_pays(
         raise _in_flags(error) from None
     if pays and asked == "auto" and not compiled:
         log.info(f"not compiling: {reason}")
-    return variant(recursion, compile=compiled), chain(ahead, rest)
+    return variant(recursion, compile=compiled)

@@ -64,12 +64,12 @@ class Tally:
         if not len(answers):
             return cls.zero(task)
         right, blank = scored & ~wrong, scored & task.blanks(puzzles.inputs)
-        cells, right_cells = scored.sum(1), right.sum(1)
+        cells, right_cells = np.sum(scored, 1), right.sum(1)
         blanks, right_blanks = blank.sum(1), (right & blank).sum(1)
         return cls.from_counts(
             [
                 len(answers),
-                np.count_nonzero(right_cells == cells),
+                int((right_cells == cells).sum()),
                 puzzles.right(answers).sum(),
                 cells.sum(),
                 right_cells.sum(),

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from cmm_dist.inference.protocol import Protocol
 from cmm_dist.inference.search import Goal, search
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.tasks import Task, require_task
+
+if TYPE_CHECKING:
+    from rich.text import Text
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,19 @@ class Solution:
         fault = f"; {self.task.answer_fault(*self.boards())}" if self.status == "unsolved" else ""
         return f" after {runs}{segments}{fault}"
 
+    def draw(self, columns: int = 100) -> "Text":
+        """For a terminal that is `columns` wide."""
+        return self.task.draw(*self.boards())
+
+    def picture(self, path: str | Path) -> Path:
+        """Save the answer, and its history if that was kept, as .png, .svg or .pdf."""
+        from cmm_dist.inference.picture import save_picture
+
+        save_picture(self, Path(path))
+        return Path(path)
+
     def __str__(self) -> str:
-        drawn = self.task.draw(*self.boards())
+        drawn = self.draw()
         return str(getattr(drawn, "plain", drawn))
 
 

@@ -28,17 +28,38 @@ def _fractions(score: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
 
 
 def report_lines(report: Mapping[str, Any]) -> Iterator[str]:
-    # A task may have its own name for the share of valid answers, which is then shown once.
-    own_name = kind_named(report["task"]).valid_name
-    keys = [key for key in report["intervals"] if key != "valid" or own_name == "valid"]
-    scores, titles = report["scores"], [key.replace("_", " ") for key in keys]
+    of_arc = kind_named(report["task"]).few_shot
     skipped = f"; {report['skipped']:,} bad rows skipped" if report["skipped"] else ""
     trained = f", trained on {report['trained_on']}" if report["trained_on"] else ""
     compiled = ", compiled" if report["compiled"] else ""
     yield f"model  {report['model']} ({report['parameters']:,} parameters{trained})"
     split = f"{report['split']} " if report["split"] else ""
-    yield f"data   {report['puzzles']:,} {split}puzzles from {report['source']}{skipped}"
+    unit = "tasks" if of_arc else "puzzles"
+    yield f"data   {report[unit]:,} {split}{unit} from {report['source']}{skipped}"
     yield f"run    {report['precision']} on {report['device']}{compiled}, {report['seconds']:.1f} s"
+    yield from _passes(report) if of_arc else _accuracies(report)
+
+
+def _passes(report: Mapping[str, Any]) -> Iterator[str]:
+    steps = report["pooled_steps"]
+    pool = f"pooled with {len(steps)} earlier evaluations" if steps else "of this checkpoint alone"
+    yield f"votes  of up to {report['variants']:,} variants at segment {report['segments']}, {pool}"
+    if report["puzzles"]:
+        keys = ("pass@1", "pass@2", "exact", "cell")
+        yield ""
+        yield from _table(
+            ["tasks", *keys], [[f"{report['puzzles']:,}", *(f"{report[k]:.1%}" for k in keys)]]
+        )
+        yield "\nexact and cell are of single votes"
+    if report["submission"]:
+        yield f"\nThe attempts are in {report['submission']}"
+
+
+def _accuracies(report: Mapping[str, Any]) -> Iterator[str]:
+    # A task may have its own name for the share of valid answers, which is then shown once.
+    own_name = kind_named(report["task"]).valid_name
+    keys = [key for key in report["intervals"] if key != "valid" or own_name == "valid"]
+    scores, titles = report["scores"], [key.replace("_", " ") for key in keys]
     yield "\nAccuracy, with 95% intervals"
     yield from _table(
         ["answer", *titles, "segments"],

@@ -22,9 +22,9 @@ class Segment(NamedTuple):
 
 
 @torch.no_grad()
-def unroll(recursion: Recursion, cells: Tensor) -> Iterator[Segment]:
-    """Endless. `cells` is int64 [B, cells], on the recursion's device."""
-    x = recursion.embed(cells)
+def unroll(recursion: Recursion, cells: Tensor, puzzles: Tensor | None = None) -> Iterator[Segment]:
+    """Endless. `cells` is int64 [B, cells], on the recursion's device, as are `puzzles`."""
+    x = recursion.embed(cells, puzzles)
     state = recursion.initial(x)
     while True:
         before, state = state, recursion.segment(state, x)

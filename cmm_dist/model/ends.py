@@ -18,6 +18,7 @@ class EmbeddingAndHeads(nn.Module):
     """Like a block, it owns weights, and computes with the copies that it is handed."""
 
     tokens: int  # rows of the state
+    puzzle_width = 0  # of a puzzle's own embedding, which `embed` then gets as w["prefix"]
 
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
         """int64 [B, cells] to x, [B, tokens, D]."""
@@ -29,7 +30,10 @@ class EmbeddingAndHeads(nn.Module):
 
 
 class SequenceEmbeddingAndHeads(EmbeddingAndHeads):
-    """A token a cell, behind a prefix that is one learned vector followed by zeros."""
+    """A token a cell, behind a prefix that is one learned vector followed by zeros.
+
+    In ARC each puzzle brings that vector, and the network has none.
+    """
 
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
@@ -37,7 +41,9 @@ class SequenceEmbeddingAndHeads(EmbeddingAndHeads):
         self.prefix_len = config.prefix_len
         self.tokens = config.prefix_len + task.seq_len
         self.embedding = nn.Parameter(truncated_normal(task.vocab_size, width, std=width**-0.5))
-        if config.prefix_len:
+        if config.prefix_len and task.few_shot:
+            self.puzzle_width = config.prefix_width or width
+        elif config.prefix_len:
             self.prefix = nn.Parameter(torch.zeros(config.prefix_width or width))
         if config.positions == "learned":
             self.positions = nn.Parameter(truncated_normal(self.tokens, width, std=width**-0.5))
@@ -49,8 +55,9 @@ class SequenceEmbeddingAndHeads(EmbeddingAndHeads):
         x = F.embedding(cells.T, w["embedding"])  # token-major in memory, as the blocks want it
         width = x.shape[-1]
         if self.prefix_len:
-            prefix = F.pad(w["prefix"], (0, self.prefix_len * width - len(w["prefix"])))
-            x = torch.cat([prefix.view(-1, 1, width).expand(-1, len(cells), -1), x])
+            prefix = F.pad(w["prefix"], (0, self.prefix_len * width - w["prefix"].shape[-1]))
+            rows = prefix.view(-1, self.prefix_len, width).transpose(0, 1)
+            x = torch.cat([rows.expand(-1, len(cells), -1), x])
         if "positions" in w:
             x = (x + w["positions"][:, None]) * math.sqrt(0.5)  # rounds as HRM and TRM do
         return (x * math.sqrt(width)).transpose(0, 1)

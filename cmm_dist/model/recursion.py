@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from cmm_dist.errors import UserError
 from cmm_dist.model.compiling import compiled
 from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
@@ -162,9 +163,17 @@ class Recursion:
         """F_H, which is F_L unless `model.h_layers` is set."""
         return self._apply("high", h)
 
-    def embed(self, cells: Tensor) -> Tensor:
-        """int64 [B, cells] to x."""
-        return self.network.ends.embed(cells, self._weights["ends"])
+    def embed(self, cells: Tensor, puzzles: Tensor | None = None) -> Tensor:
+        """int64 [B, cells] to x. `puzzles` is their embeddings, [B, width], where they have any."""
+        ends, weights = self.network.ends, self._weights["ends"]
+        if ends.puzzle_width:
+            if puzzles is None:
+                raise UserError(
+                    f"a model of {self.network.task} needs each task's embedding, which only "
+                    "training, `cmm eval`, `cmm solve` and `cmm report` look up"
+                )
+            weights = dict(weights, prefix=puzzles.to(self.execution.state_dtype))
+        return ends.embed(cells, weights)
 
     def read(self, z_h: Tensor) -> tuple[Tensor, Tensor]:
         """float32 logits [B, cells, vocabulary], and halt and continue logits [B, 2]."""

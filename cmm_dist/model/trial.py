@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only
 
 from cmm_dist.model.compiling import Function, compiled_by, current_compiler
+from cmm_dist.model.network import Network
 from cmm_dist.tasks import Task
 
 # Of a tensor's norm. Fused code rounds less often, so it differs by about a tenth of these.
@@ -26,6 +27,11 @@ def made_up_cells(task: Task, slots: int, device: torch.device) -> Tensor:
     """int64 [slots, cells]: any tokens but padding."""
     generator = torch.Generator().manual_seed(0)
     return torch.randint(1, task.vocab_size, (slots, task.seq_len), generator=generator).to(device)
+
+
+def made_up_embeddings(network: Network, slots: int, device: torch.device) -> Tensor | None:
+    width = network.ends.puzzle_width
+    return torch.zeros(slots, width, device=device) if width else None
 
 
 def _value_and_gradients(function: Function, arguments: Any) -> list[Tensor]:
@@ -84,7 +90,8 @@ def why_compiled_code_fails(run: Callable[[], object], dtype: torch.dtype) -> st
             form = (function, str(structure), torch.is_grad_enabled(), len(set(tensors)), *layouts)
             if form not in results:
                 results[form] = _try(function, compiler(function), (args, named), _TOLERANCE[dtype])
-            return results[form].clone()
+            # Still joined to its inputs, for a term that differentiates through the call.
+            return results[form] + sum(0 * t.mean() for t in tensors if t.requires_grad)
 
         return call
 

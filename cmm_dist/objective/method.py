@@ -37,6 +37,7 @@ class Segment:
     config: Config
     layout: Layout
     gather: Callable[[Tensor], Tensor]  # from a rank's share of rows to all slots' rows
+    puzzles: Tensor | None = None  # ARC's puzzle embeddings, [B, width]
 
     def at_z(self, rows: slice) -> State:
         return State(self.z_h[rows], self.z_l[rows])
@@ -85,7 +86,8 @@ def rep_x(s: Segment) -> Tensor:
     if not s.layout.gathers:
         return _repulsion(s, s.x, s.x)
     # Tokens cross the network, not their embeddings.
-    return _repulsion(s, s.x, s.recursion.embed(s.gather(s.inputs.short()).long()))
+    puzzles = None if s.puzzles is None else s.gather(s.puzzles.detach())
+    return _repulsion(s, s.x, s.recursion.embed(s.gather(s.inputs.short()).long(), puzzles))
 
 
 @register("loss", "rep_z")
@@ -123,11 +125,14 @@ def rh_unstable(s: Segment) -> Tensor:
 
 @register("loss", "return_z")
 def return_z(s: Segment) -> Tensor:
-    noise = [s.draws.normal(z) for z in (s.z_h, s.z_l)]
+    recursion, size = s.recursion, s.config.loss.return_noise
+    noise = [size * s.draws.normal(z) for z in (s.z_h, s.z_l)]
+    constants = {name: parameter.detach() for name, parameter in recursion.parameters.items()}
+    frozen = Recursion(recursion.network, recursion.execution, constants)
 
     def of_solved(rows: slice) -> Tensor:
-        push = State(*(s.config.loss.return_noise * draw[rows] for draw in noise))
-        cycle = partial(s.recursion.cycle, x=s.x[rows])
-        return terms.return_to(cycle, s.at_z(rows), push) * s.solved[rows]
+        home, x, push = s.at_z(rows), s.x[rows], State(*(draw[rows] for draw in noise))
+        push = terms.worst_push(partial(frozen.cycle, x=x.detach()), home, push, size)
+        return terms.return_to(partial(recursion.cycle, x=x), home, push) * s.solved[rows]
 
     return _sampled(s, of_solved)

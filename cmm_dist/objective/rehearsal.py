@@ -7,7 +7,7 @@ from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.model.trial import made_up_cells
+from cmm_dist.model.trial import made_up_cells, made_up_embeddings
 from cmm_dist.objective.segment import Outcome, SegmentObjective
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import Layout
@@ -29,10 +29,13 @@ class Rehearsal:
         self.carry = Carry.empty(network, len(slots), dtype).to(device, dtype)
         cells = made_up_cells(network.task, len(slots), device)
         self._batch = Batch(cells, cells.flip(1), self.carry.segments)
+        self._puzzles = made_up_embeddings(network, len(slots), device)
 
     def _gather(self, rows: Tensor) -> Tensor:
         return rows[torch.arange(self._total, device=rows.device) % len(rows)].contiguous()
 
     def __call__(self, recursion: Recursion) -> Outcome:
         draws = Draws((0,), self._slots, self._total, self._device)
-        return self._objective(recursion, self.carry, self._batch, self._slots, draws)
+        return self._objective(
+            recursion, self.carry, self._batch, self._slots, draws, self._puzzles
+        )

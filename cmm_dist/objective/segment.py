@@ -34,10 +34,17 @@ class SegmentObjective:
 
     @renamed(offer="batch")
     def __call__(
-        self, recursion: Recursion, carry: Carry, batch: Batch, slots: range, draws: Draws
+        self,
+        recursion: Recursion,
+        carry: Carry,
+        batch: Batch,
+        slots: range,
+        draws: Draws,
+        puzzles: Tensor | None = None,
     ) -> Outcome:
+        """`puzzles` is the embeddings of what the slots hold once they are refilled."""
         carry = carry.refill(batch)
-        x = recursion.embed(carry.inputs)
+        x = recursion.embed(carry.inputs, puzzles)
         state = State(carry.z_h, carry.z_l).replace_where(carry.halted, recursion.initial(x))
         state = recursion.segment(state, x, draws)
         logits, halting = recursion.read(state.z_h)
@@ -52,6 +59,7 @@ class SegmentObjective:
             config=self.config,
             layout=self.layout,
             gather=self.gather,
+            puzzles=puzzles,
         )
         with fusing(recursion.execution.compile_terms):
             losses = {term: self._part_of_mean(term, segment) for term in self.config.loss.active}

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.tasks.arc import Grids
 
 Scale = Literal["plain", "from_zero", "percent", "log"]
 _MAX_POINTS, _MAX_MARKED, _MAX_LABEL = 400, 24, 36
@@ -161,3 +162,10 @@ def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
             )
             axes.add_patch(frame)
         return _svg(figure)
+
+
+def grids(rows: Sequence[Grids]) -> Markup:
+    from cmm_dist.inference.picture import of_grids
+
+    with _style():
+        return _svg(of_grids(rows, inches=1.2))

@@ -1,6 +1,6 @@
 """Put the page together. The template escapes everything but our own pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,19 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.report import drawing
 from cmm_dist.report.curves import Chart, sections
-from cmm_dist.report.probe import Probe, probe
+from cmm_dist.report.probe import Probe, probe, probe_arc
 from cmm_dist.report.subjects import Material, Run, Subject, gather
 from cmm_dist.settings.loader import settings_of
 from cmm_dist.settings.schema import DataConfig
 from cmm_dist.sweep import results
 from cmm_dist.sweep.plan import Plan
+from cmm_dist.tasks.arc import Arc
 
 _BOARDS = 3  # solved ones, and as many failed
+_DEMONSTRATIONS = 2
 
 
-def _overview(run: Run) -> dict[str, str]:
+def _overview(run: Run, accuracies: Mapping[str, str]) -> dict[str, str]:
     facts, last = run.facts, run.rows[-1] if run.rows else {}
     scored = next((row for row in reversed(run.rows) if "eval/exact" in row), {})
     title = facts["data"].get("title") or "{size}x{size} {task}".format(**facts["data"])
@@ -32,7 +34,7 @@ def _overview(run: Run) -> dict[str, str]:
         "step": f"{last.get('step', 0):,}",
         **{
             name: f"{scored[f'eval/{key}']:.1%}" if f"eval/{key}" in scored else "-"
-            for key, name in results.ACCURACIES.items()
+            for key, name in accuracies.items()
         },
         "evaluated on": f"{scored['eval/puzzles']:,} at step {scored['step']:,}" if scored else "-",
         "time": str(timedelta(seconds=round(last.get("perf/seconds", 0)))),
@@ -60,13 +62,35 @@ def _boards(subject: Subject, run: Run, found: Probe) -> dict[str, Any]:
         # A puzzle may have many right answers, and its label is only one of them.
         wrong = puzzles[index].wrong_cells(answers[index]) & ~solved[index]
         picture = drawing.board(puzzles[index], answers[index], wrong)
-        boards.append({"picture": picture, "solved": solved[index], "wrong": wrong.sum()})
+        caption = "solved" if solved[index] else f"failed: {wrong.sum()} wrong"
+        boards.append({"picture": picture, "solved": solved[index], "caption": caption})
     seed = f"seed {run.config.run.seed}, " if len(subject.runs) > 1 else ""
     text = (
         f"{seed}step {found.step:,}: {solved.sum()} of {len(solved)} {found.split} puzzles "
         f"solved in {run.config.eval.segments} segments"
     )
-    return {"subject": subject.name, "text": text, "boards": boards}
+    return {"subject": subject.name, "text": text, "boards": boards, "wide": False}
+
+
+def _attempts(subject: Subject, run: Run, count: int | None) -> dict[str, Any]:
+    split, step, found = probe_arc(run, count)
+    boards: list[dict[str, Any]] = []
+    for each in found:
+        *shown, asked = each.grids()
+        answer = each.problem.answers[each.index : each.index + 1]
+        solved = any(grid.tolist() in each.attempts for grid in answer)
+        verdict = "solved" if solved else "failed" if answer else "no solution is known"
+        rows = [
+            [grid for pair in shown[:_DEMONSTRATIONS] for grid in pair],
+            [*asked, *(("solution", grid) for grid in answer)],
+        ]
+        caption = f"{each.problem.name}: {verdict}"
+        boards.append({"picture": drawing.grids(rows), "solved": solved, "caption": caption})
+    text = (
+        f"step {step:,}: {sum(board['solved'] for board in boards)} of {len(boards)} test inputs "
+        f"of {split} tasks solved, by the vote of up to {max(each.runs for each in found)} variants"
+    )
+    return {"subject": subject.name, "text": text, "boards": boards, "wide": True}
 
 
 def _try_models(material: Material, count: int | None, data: Path | None) -> list[dict[str, Any]]:
@@ -81,6 +105,9 @@ def _try_models(material: Material, count: int | None, data: Path | None) -> lis
             if count == 0:
                 raise UserError("--puzzles is 0")
             log.info(f"trying the model in {run.folder.path}")
+            if run.facts["data"]["task"] == Arc.name:
+                galleries.append(_attempts(subject, run, count))
+                continue
             found = probe(run, count, with_dynamics=not subject.dynamics)
         except UserError as error:
             material.left_out.append(f"{subject.name}: {wanted}, because {error}.")
@@ -133,6 +160,8 @@ def render(
     galleries = _try_models(material, puzzles, data)
     settings = [_settings(subject) for subject in subjects]
     values = {key: [own.get(key, "None") for own in settings] for s in settings for key in s}
+    voted = any(run.facts["data"]["task"] == Arc.name for s in subjects for run in s.runs)
+    accuracies = ({"pass@2": "pass@2"} if voted else {}) | results.ACCURACIES
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -144,7 +173,7 @@ def render(
         made=f"cmm-dist {__version__}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         colours={s.name: drawing.colour(i, len(subjects)) for i, s in enumerate(subjects)},
         runs=[
-            (subject.name, run.config.run.seed, _overview(run))
+            (subject.name, run.config.run.seed, _overview(run, accuracies))
             for subject in subjects
             for run in subject.runs
         ],

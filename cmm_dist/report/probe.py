@@ -1,9 +1,11 @@
 """A run's latest model on a few held-out puzzles: its answers and its dynamics."""
 
-from typing import NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cmm_dist.data.arc.sources import open_tasks
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import fetch_shards, is_url, shard_folder
@@ -13,10 +15,15 @@ from cmm_dist.report.subjects import Rows, Run
 from cmm_dist.settings.shapes import calls_per_segment
 from cmm_dist.storage.card import is_model_folder
 
+if TYPE_CHECKING:
+    from cmm_dist.inference.arc.solve import Attempts
+    from cmm_dist.model.recursion import Recursion
+
 # Numbers that may pass through a block for one run: a few seconds of a CPU core.
 _BUDGET = 1.7e7
 _HELD_OUT = ("validation", "test")
 _FEWEST_PUZZLES, _MOST_PUZZLES, _FEWEST_SEGMENTS = 2, 64, 4
+_MOST_TASKS = 6  # of ARC
 _SINGULAR_VALUE_COST = 40  # in segments
 
 
@@ -45,8 +52,8 @@ def affordable(work: int, segments: int, puzzles: int | None) -> Effort:
     return Effort(puzzles, followed, int(_SINGULAR_VALUE_COST * segments <= passes))
 
 
-def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
-    """Raises UserError, with the reason, if the model or the puzzles are not to be had."""
+def _held_out(run: Run) -> tuple[Path, str]:
+    """The shards and their split. Raises UserError if they or the model are not to be had."""
     if not is_model_folder(run.folder.model):
         raise UserError("there is no model yet; it is written with each checkpoint")
     path = run.config.data.path
@@ -61,17 +68,46 @@ def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
         raise UserError(f"{shards} holds other shards than the run trained on")
     if not (split := next(filter(manifest.count, _HELD_OUT), None)):
         raise UserError(f"{shards} holds no held-out puzzles")
+    return shards, split
+
+
+def probe_arc(run: Run, count: int | None) -> "tuple[str, int, list[Attempts]]":
+    """The split, the model's step, and its attempts at `count` tasks."""
+    shards, split = _held_out(run)
+
+    from cmm_dist.inference.arc.solve import solve
+    from cmm_dist.inference.runtime import prepare
+    from cmm_dist.storage.model_folder import load_with_embeddings
+
+    network, card, table = load_with_embeddings(run.folder.model)
+    assert table, "a model of ARC has one"
+    recursion, settings = prepare(network, "cpu"), run.config.eval
+    passes = int(_BUDGET // _work(recursion)) // settings.segments
+    tasks = count or min(_MOST_TASKS, max(1, passes))
+    variants = settings.variants if count else max(1, passes // tasks)
+    problems = open_tasks(shards).to_answer(split)[:tasks]
+    found = list(solve(recursion, problems, table, settings.segments, variants))
+    return split, card.notes.get("step", run.facts["step"]), found
+
+
+def _work(recursion: "Recursion") -> int:
+    from cmm_dist.inference.runtime import state_size
+
+    return calls_per_segment(recursion.config) * recursion.config.layers * state_size(recursion)
+
+
+def probe(run: Run, count: int | None, with_dynamics: bool) -> Probe:
+    shards, split = _held_out(run)
 
     from cmm_dist.inference.dynamics import measure_dynamics
     from cmm_dist.inference.evaluate import predict
-    from cmm_dist.inference.runtime import prepare, state_size
+    from cmm_dist.inference.runtime import prepare
     from cmm_dist.storage.model_folder import load_with_card
 
     network, card = load_with_card(run.folder.model)
     recursion = prepare(network, "cpu")  # a run in progress needs all of its GPU
-    work = calls_per_segment(card.model) * card.model.layers * state_size(recursion)
     segments = run.config.eval.segments
-    effort = affordable(work, segments, count)
+    effort = affordable(_work(recursion), segments, count)
     puzzles = Puzzles.join(list(read_split(shards, split, effort.puzzles)))
     dynamics, left_out = [], []
     if with_dynamics:

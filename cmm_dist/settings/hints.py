@@ -44,8 +44,6 @@ _NOT_HERE = {
     "arch.name": _A_PRESET,
     "defaults": _A_PRESET,
     "arch.loss.name": _A_PRESET,
-    "puzzle_emb_lr": "all weights share optim.lr",
-    "puzzle_emb_weight_decay": "all weights share optim.weight_decay",
     "data_paths_test": "the shards at data.path hold the test puzzles too",
     "evaluators": "`cmm eval` scores a model",
     "eval_save_outputs": "`cmm solve --json` gives a model's answers",

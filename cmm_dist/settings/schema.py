@@ -181,7 +181,7 @@ class LossConfig(Section):
     aux_scale: Amount = 0.004
     repulsion_group: Annotated[int, Field(ge=2)] | None = None
     aux_stride: Positive = 1
-    return_noise: PositiveAmount = 0.3
+    return_noise: PositiveAmount = 0.5
     balance: BalanceConfig = BalanceConfig()
 
     @property
@@ -218,6 +218,8 @@ class OptimConfig(Section):
     betas: tuple[Decay, Decay] = (0.9, 0.95)
     eps: Annotated[float, Field(ge=1e-30)] = 1e-8
     weight_decay: Amount = 1.0
+    puzzle_emb_lr: Amount = 0.01  # of ARC's puzzle embeddings
+    puzzle_emb_weight_decay: Amount = 0.1
     clip_norm: Amount = 0.0
     warmup_steps: Count = 2000
     schedule: Literal["constant", "exponential", "cosine"] = "constant"
@@ -235,6 +237,7 @@ class EvalConfig(Section):
     limit: Count | None = 2000
     batch_size: Positive | None = None
     segments: Positive = 16
+    variants: Positive | None = 16  # of an ARC task, that vote
 
 
 class LossScaleConfig(Section):

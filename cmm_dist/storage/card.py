@@ -13,6 +13,7 @@ import yaml
 
 from cmm_dist.errors import UserError
 from cmm_dist.settings.schema import Amount, ModelConfig, Positive, Section
+from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.run_folder import RunFolder
 
@@ -38,10 +39,12 @@ class Card(Section):
     solve: Advice = Advice()
     notes: dict[str, Any] = pydantic.Field(default_factory=dict)
     checksum: str  # SHA-256 of model.safetensors
+    embeddings: str | None = None  # SHA-256 of the file of puzzle embeddings
     previous: "Card | None" = None
 
     def to_yaml(self) -> str:
-        unused = {key for key in ("options", "plugins", "previous") if not getattr(self, key)}
+        optional = ("options", "plugins", "embeddings", "previous")
+        unused = {key for key in optional if not getattr(self, key)}
         tree = self.model_dump(mode="json", exclude=unused)
         return yaml.safe_dump({"format_version": FORMAT_VERSION} | tree, sort_keys=False)
 
@@ -87,6 +90,8 @@ def _fetch_model(address: str | Path) -> Path:
     repository = Repository.at(address)
     for folder in (repository.path, repository.path / "model"):
         if repository.fetch(folder / CARD) and (weights := repository.fetch(folder / WEIGHTS)):
+            if checksum := read_folder(weights.parent)[0].embeddings:
+                repository.fetch(folder / file_name(checksum))
             return weights.parent
     raise UserError(
         f"{address} has no {CARD} with {WEIGHTS}. Add the path of a model folder within it, or if "

@@ -11,6 +11,7 @@ import safetensors.torch
 from torch import Tensor
 
 from cmm_dist.files import sync_folder, write_atomically
+from cmm_dist.storage.embeddings import file_name, share_embeddings
 from cmm_dist.storage.run_folder import CHECKSUMS, FORMAT_VERSION, STATE, TENSORS, RunFolder
 
 
@@ -33,11 +34,14 @@ def sections(**named: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def write_checkpoint(run: RunFolder, step: int, snapshot: Snapshot, keep: int) -> None:
+    """Puzzle embeddings, if the state names any, are those of the model that was just exported."""
     files = {
         TENSORS: safetensors.torch.save(snapshot.tensors),
         STATE: json.dumps({"format_version": FORMAT_VERSION, **snapshot.state}, indent=2).encode(),
     }
     sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    if embeddings := snapshot.state.get("embeddings"):
+        sums[file_name(embeddings)] = embeddings
     files[CHECKSUMS] = json.dumps(sums, indent=2).encode()
     scratch = run.checkpoint_root / ".partial"
     shutil.rmtree(scratch, ignore_errors=True)
@@ -45,6 +49,8 @@ def write_checkpoint(run: RunFolder, step: int, snapshot: Snapshot, keep: int) -
     try:
         for name, content in files.items():
             write_atomically(scratch / name, content)
+        if embeddings:
+            share_embeddings(run.model, scratch, embeddings)
         sync_folder(scratch)
         scratch.rename(run.checkpoint_path(step))
         sync_folder(run.checkpoint_root)

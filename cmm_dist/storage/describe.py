@@ -8,6 +8,7 @@ import safetensors
 
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.storage.card import WEIGHTS, locate_model, read_folder
+from cmm_dist.storage.embeddings import verify_embeddings
 from cmm_dist.storage.hub import is_on_hub
 from cmm_dist.storage.run_folder import RunFolder, verify_checkpoint
 
@@ -33,6 +34,8 @@ def describe_model(path: str) -> dict[str, Any] | None:
 
 def _describe_export(folder: Path) -> dict[str, Any]:
     card, content = read_folder(folder)
+    if card.embeddings:
+        verify_embeddings(folder, card.embeddings)
     try:
         shapes = {name: tensor["shape"] for name, tensor in safetensors.deserialize(content)}
     except safetensors.SafetensorError as error:

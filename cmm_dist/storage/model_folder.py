@@ -16,6 +16,12 @@ from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.network import Network
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.storage.card import CARD, WEIGHTS, Advice, Card, locate_model, read_folder
+from cmm_dist.storage.embeddings import (
+    Embeddings,
+    read_embeddings,
+    remove_embeddings,
+    write_embeddings,
+)
 from cmm_dist.tasks import Task, get_task, kinds
 
 _NAMED = 8  # tensors listed for each kind of fault
@@ -32,7 +38,8 @@ def export_model(
     weights: Mapping[str, Tensor],
     notes: Mapping[str, Any],
     solve: Advice | None = None,
-) -> None:
+    embeddings: Embeddings | None = None,
+) -> Card:
     """Write a network's state dict. At every moment `folder` loads as the old model or the new."""
     content = safetensors.torch.save(
         {
@@ -55,17 +62,19 @@ def export_model(
         checksum=hashlib.sha256(content).hexdigest(),
     )
     if folder.exists():
-        _replace(folder, card, content)
-        return
+        return _replace(folder, card, content, embeddings)
     partial = folder.with_name(f".{folder.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
-    _replace(partial, card, content)
+    card = _replace(partial, card, content, embeddings)
     partial.rename(folder)
     sync_folder(folder.parent)
+    return card
 
 
-def _replace(folder: Path, card: Card, weights: bytes) -> None:
+def _replace(folder: Path, card: Card, weights: bytes, embeddings: Embeddings | None) -> Card:
+    if embeddings:
+        card = card.model_copy(update={"embeddings": write_embeddings(folder, embeddings)})
     try:
         previous, _ = read_folder(folder)
     except UserError:
@@ -77,11 +86,18 @@ def _replace(folder: Path, card: Card, weights: bytes) -> None:
     ):
         write_atomically(folder / name, content)
         sync_folder(folder)
+    if card.embeddings:
+        remove_embeddings(folder, but=card.embeddings)
+    return card
 
 
 def read_notes(folder: str | Path) -> dict[str, Any]:
     """The notes that were exported with the weights now in the folder."""
     return read_folder(locate_model(folder))[0].notes
+
+
+def is_few_shot(model: str | Path) -> bool:
+    return read_folder(locate_model(model))[0].embeddings is not None
 
 
 def require_shapes(
@@ -130,6 +146,22 @@ def load_with_card(model: str | Path) -> tuple[Network, Card]:
     require_shapes(weights, expected, f"{folder / WEIGHTS} does not fit the model in {CARD}")
     network.load_state_dict(weights)
     return network, card
+
+
+def load_with_embeddings(model: str | Path) -> tuple[Network, Card, Embeddings | None]:
+    """A model of ARC has puzzle embeddings, which are no part of its network."""
+    folder = locate_model(model)
+    while True:
+        network, card = load_with_card(folder)
+        if not network.task.few_shot:
+            return network, card, None
+        if not card.embeddings:
+            raise UserError(f"{folder / CARD} names no puzzle embeddings; restore it from a copy")
+        try:
+            return network, card, read_embeddings(folder, card.embeddings)
+        except UserError:
+            if read_folder(folder)[0] == card:  # else a run has exported meanwhile
+                raise
 
 
 def load_network(model: str | Path) -> Network:

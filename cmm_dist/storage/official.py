@@ -6,15 +6,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import pydantic
+import torch
 from torch import Tensor
 
+from cmm_dist.data.arc.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
 from cmm_dist.log import log
 from cmm_dist.settings.loader import flatten, parse_yaml
 from cmm_dist.settings.schema import Count, ModelConfig, Positive, PositiveAmount
 from cmm_dist.storage.card import Advice, explain, is_model_folder
+from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
 from cmm_dist.storage.official_tensors import read_tensors
@@ -183,7 +187,7 @@ def _find_task(
     if (identifiers := max(rows(_ENDS["ends.prefix"]), default=1)) > 1:
         raise UserError(
             f"{_ENDS['ends.prefix']} has {identifiers} rows, one for each puzzle, as in a model "
-            "of ARC; only a model with one row for all puzzles imports"
+            "of ARC; add --data FOLDER, the official data folder that it trained on"
         )
     vocabularies = rows(_ENDS["ends.embedding"], _ENDS["ends.head"])
     if name is None:
@@ -221,10 +225,12 @@ def import_checkpoint(
     *,
     key: str | None = None,
     task: Task | None = None,
+    catalogue: Catalogue | None = None,
 ) -> None:
     """Write a model folder, or raise UserError and write nothing.
 
-    `task` is that of the data that it was trained on, where the caller has read it.
+    `task` is that of the data that it was trained on, where the caller has read it. So is
+    ARC's `catalogue`.
     """
     checkpoint = _fetch(checkpoint) if is_on_hub(checkpoint) else Path(checkpoint)
     if not checkpoint.is_file():
@@ -242,14 +248,22 @@ def import_checkpoint(
         tensors = read_tensors(checkpoint, key)
         task = task or _find_task(tensors, config, task_name, size)
         shapes = shapes_of(config, task)
-        require_shapes(
-            tensors,
-            {
-                official_name(name): (1, *shape) if name == "ends.prefix" else shape
-                for name, shape in shapes.items()
-            },
-            f"{checkpoint} does not fit the {arch.family} for {task} that {CONFIG} describes",
-        )
+        expected = {
+            official_name(name): (1, *shape) if name == "ends.prefix" else shape
+            for name, shape in shapes.items()
+        }
+        width = arch.puzzle_emb_ndim
+        if catalogue and width:
+            expected[_ENDS["ends.prefix"]] = (len(catalogue), width)
+        described = f"{CONFIG} and --data describe" if catalogue else f"{CONFIG} describes"
+        complaint = f"{checkpoint} does not fit the {arch.family} for {task} that {described}"
+        require_shapes(tensors, expected, complaint)
+        embeddings = None
+        if catalogue:
+            table = tensors.get(_ENDS["ends.prefix"], torch.zeros(len(catalogue), 0))
+            embeddings = Embeddings(
+                catalogue, np.arange(len(table)), table.detach().float().numpy()
+            )
         weights = {name: tensors[official_name(name)].view(shape) for name, shape in shapes.items()}
         data = tree.get("data_paths") or tree.get("data_path")
         notes = {
@@ -261,6 +275,7 @@ def import_checkpoint(
             notes["imported_key"] = key
         if unread:
             notes["not_followed"] = unread
-        export_model(out, config, task, weights, notes, Advice(segments=arch.halt_max_steps))
+        advice = Advice(segments=arch.halt_max_steps)
+        export_model(out, config, task, weights, notes, advice, embeddings)
     except OSError as error:
         raise UserError(f"cannot import: {error.filename or out}: {error.strerror}") from None

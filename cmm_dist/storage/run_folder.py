@@ -28,10 +28,11 @@ class DamagedCheckpoint(CmmError):
 def verify_checkpoint(folder: Path) -> None:
     try:
         expected = json.loads((folder / CHECKSUMS).read_bytes())
-        altered = [name for name in (TENSORS, STATE) if sha256_of(folder / name) != expected[name]]
+        names = [TENSORS, STATE, *(name for name in expected if name.endswith(".npz"))]
+        altered = [name for name in names if sha256_of(folder / name) != expected[name]]
     except FileNotFoundError as error:
         raise DamagedCheckpoint(f"checkpoint {folder} lacks {Path(error.filename).name}") from None
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise DamagedCheckpoint(f"checkpoint {folder} has a damaged {CHECKSUMS}") from None
     if altered:
         raise DamagedCheckpoint(f"checkpoint {folder} is damaged: {altered[0]} fails its checksum")
@@ -47,6 +48,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.model, self.best = self.path / "model", self.path / "best"
         self.checkpoint_root = self.path / "checkpoints"
+        self.votes = self.path / "votes"  # of ARC's evaluations, a file a step
         self.metrics_file = self.path / "metrics.jsonl"
         self._config_file, self._facts_file = self.path / "config.yaml", self.path / "run.json"
 

@@ -7,17 +7,25 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
+from cmm_dist.inference.arc.assessment import assess
+from cmm_dist.inference.assessment import Alone
 from cmm_dist.inference.dynamics import measure_dynamics, singular_values_when_solved
+from cmm_dist.inference.options import Options
 from cmm_dist.inference.runtime import prepare
 from cmm_dist.inference.scores import Tally
 from cmm_dist.inference.unroll import follow, found_and_lost
-from cmm_dist.storage.model_folder import load_network
+from cmm_dist.storage.model_folder import is_few_shot, load_network
 from cmm_dist.sweep.plan import Scoring
 
 _HOLD = 16  # times the segments
 
 
 def measure(model: Path, shards: Path, scoring: Scoring) -> dict[str, Any]:
+    if is_few_shot(model):
+        options = Options(split="test", limit=scoring.limit, segments=scoring.segments)
+        report = assess(str(model), str(shards), options, Alone())
+        keys = ("puzzles", "pass@1", "pass@2", "exact", "cell")
+        return {"test": {key: report[key] for key in keys}, "dynamics": []}
     recursion = prepare(load_network(model))
     tally, picked, keeping = Tally(), Tally(), np.zeros(2, np.int64)
     for block in read_split(shards, "test", scoring.limit):
@@ -40,7 +48,8 @@ def measure(model: Path, shards: Path, scoring: Scoring) -> dict[str, Any]:
     if scoring.solved_states:
         puzzles = first(scoring.solved_states)
         if values := singular_values_when_solved(recursion, puzzles, scoring.segments):
-            test["solved_singular_value"] = max(values)
+            test["solved_singular_value"] = float(np.mean(values))
+            test["worst_singular_value"] = max(values)
     dynamics = []
     if scoring.dynamics:
         dynamics = measure_dynamics(recursion, first(scoring.dynamics), scoring.segments)

@@ -39,7 +39,12 @@ class Task:
     title: ClassVar[str]
     sizes: ClassVar[Sequence[int]] = range(1, 129)
     benchmark_size: ClassVar[int] = 0
+    benchmark_puzzles: ClassVar[int] = 1000
     benchmark_repository: ClassVar[str] = ""
+    few_shot: ClassVar[bool] = False
+    """As in ARC: each puzzle has a rule of its own, learned from examples into an embedding."""
+    ranked_by: ClassVar[Sequence[str]] = ("exact", "cell")
+    """The scores that choose a run's best model. A later one breaks a tie."""
     synonyms: ClassVar[dict[str, str]] = {}
     """Other characters that people write, and the symbol that each stands for."""
     landmarks: ClassVar[str] = ""
@@ -104,6 +109,11 @@ class Task:
     @property
     def vocab_size(self) -> int:
         return len(self.symbols) + 1
+
+    @property
+    def embedding_rows(self) -> int:
+        """Of the table of puzzle embeddings, which only a `few_shot` task has."""
+        return 0
 
     @property
     def band(self) -> int:

@@ -9,18 +9,23 @@ from cmm_dist.errors import CmmError
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.storage.card import CARD
-from cmm_dist.storage.model_folder import export_model, load_network, read_notes
+from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.storage.model_folder import (
+    export_model,
+    load_network,
+    load_with_embeddings,
+    read_notes,
+)
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.evaluation import Evaluation, evaluate
 from cmm_dist.training.trainer import Trainer
-
-_SCORES = ("exact", "cell")  # the second breaks a tie
 
 
 def _method(trainer: Trainer) -> str:
     """All that a score depends on and a resumed run may change."""
     settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
-    return f"eval.limit={settings.limit} eval.segments={settings.segments} in {precision}"
+    variants = f" eval.variants={settings.variants}" if trainer.table else ""
+    return f"eval.limit={settings.limit} eval.segments={settings.segments}{variants} in {precision}"
 
 
 def _held(trainer: Trainer) -> dict[str, Any] | None:
@@ -28,20 +33,32 @@ def _held(trainer: Trainer) -> dict[str, Any] | None:
     return read_notes(best) if (best / CARD).is_file() else None
 
 
-def _keep(trainer: Trainer, kept: Network, evaluation: Evaluation, notes: dict[str, Any]) -> None:
+def _keep(
+    trainer: Trainer,
+    kept: Network,
+    embeddings: Embeddings | None,
+    evaluation: Evaluation,
+    notes: dict[str, Any],
+) -> None:
     metrics = evaluation.metrics
-    notes = notes | {name: metrics[name] for name in _SCORES}
+    notes = notes | {name: metrics[name] for name in kept.task.ranked_by}
     notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
     notes["scored_with"] = _method(trainer)
     best = RunFolder(trainer.config.run.dir).best
-    export_model(best, kept.config, kept.task, kept.state_dict(), notes)
+    export_model(best, kept.config, kept.task, kept.state_dict(), notes, None, embeddings)
 
 
-def keep_if_best(trainer: Trainer, evaluation: Evaluation, notes: dict[str, Any]) -> None:
-    """On rank 0."""
-    held = _held(trainer)
-    if not held or [evaluation.metrics[n] for n in _SCORES] > [float(held[n]) for n in _SCORES]:
-        _keep(trainer, trainer.ema.network, evaluation, notes)
+def keep_if_best(
+    trainer: Trainer,
+    evaluation: Evaluation,
+    notes: dict[str, Any],
+    network: Network | None = None,
+    embeddings: Embeddings | None = None,
+) -> None:
+    """On rank 0. `network` is the one that was scored, if the run has gone on since."""
+    held, names = _held(trainer), trainer.network.task.ranked_by
+    if not held or [evaluation.metrics[n] for n in names] > [float(held[n]) for n in names]:
+        _keep(trainer, network or trainer.ema.network, embeddings, evaluation, notes)
 
 
 def score_best_again(trainer: Trainer, split: str) -> None:
@@ -57,11 +74,14 @@ def score_best_again(trainer: Trainer, split: str) -> None:
         return
     network, (weights, notes) = copy.deepcopy(trainer.ema.network), found
     network.load_state_dict(weights)
-    evaluation = evaluate(trainer, split, network)
+    embeddings = load_with_embeddings(best)[2] if trainer.table and trainer.world.is_main else None
+    evaluation = evaluate(trainer, split, network, embeddings)
 
     def note_the_score() -> None:
+        if not evaluation.metrics["puzzles"]:
+            return
         try:
-            _keep(trainer, network, evaluation, notes)
+            _keep(trainer, network, embeddings, evaluation, notes)
         except OSError as error:
             raise CmmError(f"cannot write to {best}: {error.strerror}") from None
         log.info(f"{best} scores {evaluation.metrics['exact']:.1%} exact with {_method(trainer)}")

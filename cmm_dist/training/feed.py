@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from cmm_dist.data.arc.catalogue import Catalogue
+from cmm_dist.data.arc.stream import ArcStream
+from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.stream import BatchStream
-from cmm_dist.model.carry import Offer, draw_min_segments
+from cmm_dist.model.carry import Batch, draw_min_segments
 from cmm_dist.settings.schema import Config
 
 EXPLORATION_STREAM, NOISE_STREAM = 1, 2  # keep a seed's two uses apart
@@ -20,14 +23,17 @@ class Feed:
     ) -> None:
         self._config, self._pieces, self._device = config, pieces, device
         self._next_batch = segments // config.train.segments_per_batch
-        self._stream = BatchStream(
-            shard_folder(config.data.path),
-            config.train.batch_size,
-            config.run.seed,
-            start=self._next_batch,
-            prefetch=config.data.prefetch,
-        )
-        self.offers: list[Offer] = []  # one a micro-batch
+        folder = shard_folder(config.data.path)
+        position = (folder, config.train.batch_size, config.run.seed, self._next_batch)
+        self._stream: ArcStream | BatchStream
+        self.catalogue: Catalogue | None = None
+        if read_manifest(folder).task.few_shot:
+            self._stream = ArcStream(*position, wanted=[s for piece in pieces for s in piece])
+            self.catalogue = self._stream.catalogue
+        else:
+            self._stream = BatchStream(*position, prefetch=config.data.prefetch)
+        self.offers: list[Batch] = []  # one a micro-batch
+        self.ids: list[torch.Tensor] = []  # of the offered puzzles, where they have identifiers
         self.seconds_waited = 0.0
 
     def advance_to(self, segments: int) -> None:
@@ -36,14 +42,15 @@ class Feed:
         if segments // config.train.segments_per_batch < self._next_batch:
             return
         started = time.perf_counter()
-        inputs, labels = next(self._stream)
+        inputs, labels, *ids = next(self._stream)
         self.seconds_waited += time.perf_counter() - started
         key = (config.run.seed, EXPLORATION_STREAM, self._next_batch)
         columns = (inputs, labels, draw_min_segments(key, len(inputs), config.act))
         self.offers = [
-            Offer(*(self._to_device(column[piece.start : piece.stop]) for column in columns))
+            Batch(*(self._to_device(column[piece.start : piece.stop]) for column in columns))
             for piece in self._pieces
         ]
+        self.ids = [self._to_device(rows[p.start : p.stop]) for rows in ids for p in self._pieces]
         self._next_batch += 1
 
     def _to_device(self, rows: np.ndarray) -> torch.Tensor:

@@ -1,11 +1,15 @@
 """`run.init_from`: a model's weights, with every setting named in which the run differs from it."""
 
+import numpy as np
+
+from cmm_dist.data.arc.catalogue import NO_TASK, Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.settings.loader import flatten
 from cmm_dist.settings.schema import ModelConfig
-from cmm_dist.storage.model_folder import load_network
+from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.storage.model_folder import load_network, load_with_embeddings
 
 # How often the network is applied, and how it is trained, may differ; what it is may not.
 _FREE = ("h_cycles", "l_cycles", "euler_step", "gradient", "noise")
@@ -28,6 +32,25 @@ def start_from(network: Network, model: str) -> None:
             f"answer worse at first; to keep them, add {' '.join(free)}"
         )
     network.load_state_dict(source.state_dict())
+
+
+def embeddings_from(model: str, catalogue: Catalogue) -> Embeddings:
+    """The model's puzzle embeddings under new identifiers. New ones start at the others' mean."""
+    source = load_with_embeddings(model)[2]
+    assert source, "`start_from` has seen that the task is the same"
+    places = catalogue.places_in(source.catalogue)
+    ids = np.flatnonzero(catalogue.owners != NO_TASK)
+    vectors, new = source.of(places[ids]), places[ids] == 0
+    vectors[new] = source.vectors.sum(0, dtype=np.float64) / max(len(source.ids), 1)
+    log.info(
+        f"{len(ids) - new.sum():,} puzzle embeddings come from {model}, and {new.sum():,} are new"
+    )
+    if lost := int((source.catalogue.owners != NO_TASK).sum()) - len(set(places.tolist()) - {0}):
+        log.warning(
+            f"{lost:,} embeddings of {model} are of tasks or variants that these shards lack, and "
+            "are dropped. To keep them, name its shards or data folder after `cmm shards --train`"
+        )
+    return Embeddings(catalogue, ids, vectors)
 
 
 def _differences(theirs: ModelConfig, ours: ModelConfig) -> dict[str, object]:

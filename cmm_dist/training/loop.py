@@ -18,6 +18,7 @@ from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.run_folder import STATE, RunFolder
 from cmm_dist.training.best import score_best_again
 from cmm_dist.training.evaluation import evaluate, evaluation_split
+from cmm_dist.training.ignored import refuse_ignored_settings
 from cmm_dist.training.interrupts import Interrupts
 from cmm_dist.training.recorder import Recorder
 from cmm_dist.training.resume import checkpoint_to_resume
@@ -61,7 +62,10 @@ def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack)
         stack.enter_context(run.locked())
     except OSError as error:
         raise UserError(f"cannot use run.dir={run.path}: {error.strerror}") from None
-    return checkpoint_to_resume(run, config, manifest.checksum)
+    checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
+    if not checkpoint:
+        refuse_ignored_settings(config.model)
+    return checkpoint
 
 
 def _is_finished(run: RunFolder, checkpoint: Path, config: Config, manifest: Manifest) -> bool:

@@ -1,24 +1,31 @@
 """Everything that rank 0 writes and shows while a run goes on."""
 
+import copy
 import math
 import shutil
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from cmm_dist.errors import CmmError
 from cmm_dist.log import log
+from cmm_dist.model.network import Network
 from cmm_dist.settings.loader import settings_of
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
+from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.storage.votes import forget_votes, keep_votes
 from cmm_dist.training.best import keep_if_best
 from cmm_dist.training.evaluation import Evaluation
 from cmm_dist.training.progress_bar import ProgressBar
 from cmm_dist.training.tally import StepReport
 from cmm_dist.training.trainer import Trainer
 from cmm_dist.training.wandb_log import WandbLog
+from cmm_dist.training.writer import Writer
 
 
 @contextmanager
@@ -38,6 +45,9 @@ class Recorder:
     ) -> None:
         self.run, self.trainer, self.config = run, trainer, trainer.config
         self._facts: dict[str, Any] = facts | {"step": trainer.progress.step}
+        self._facts_lock = threading.Lock()
+        # Puzzle embeddings are gigabytes, so training goes on while they are written.
+        self._writer = stack.enter_context(Writer(in_background=trainer.table is not None))
         self._start_window()
         with writing(run):
             self.set_status("running")  # first: run.json is what marks the folder as ours
@@ -46,12 +56,16 @@ class Recorder:
             if not trainer.progress.step:  # what an attempt left that never reached a checkpoint
                 shutil.rmtree(run.best, ignore_errors=True)
                 shutil.rmtree(run.model, ignore_errors=True)
+                forget_votes(run)
         self._wandb = stack.enter_context(WandbLog(self.config, run))
         self._bar = stack.enter_context(ProgressBar(trainer.schedule.total_steps))
 
     def set_status(self, status: str) -> None:
-        self._facts["status"] = status
-        with writing(self.run):
+        self._note(status=status)
+
+    def _note(self, **facts: Any) -> None:
+        with self._facts_lock, writing(self.run):
+            self._facts |= facts
             self.run.write_facts(self._facts)
 
     def _start_window(self) -> None:
@@ -72,11 +86,26 @@ class Recorder:
             self._announce(evaluation)
         with writing(self.run):
             self.run.append_metrics(row)
-            if evaluation:
-                keep_if_best(self.trainer, evaluation, self._notes())
+            if evaluation and evaluation.votes:
+                keep_votes(self.run, row["step"], evaluation.votes)
+        self._writer.raise_failure()
+        if evaluation and evaluation.metrics["puzzles"]:
+            self._writer.add(partial(self._keep_if_best, evaluation, *self._model()))
         self._wandb.log(row, self.trainer.network.task, evaluation)
         self._bar.show(row, self._seconds_left(row))
         self._start_window()
+
+    def _model(self) -> tuple[dict[str, Any], Network, Embeddings | None]:
+        """As it is now. What is written in the background must be a copy."""
+        ema, table = self.trainer.ema.network, self.trainer.table
+        if not table:
+            return self._notes(), ema, None
+        self._writer.make_room()
+        return self._notes(), copy.deepcopy(ema).cpu(), table.copy()
+
+    def _keep_if_best(self, evaluation: Evaluation, *model: Any) -> None:
+        with writing(self.run):
+            keep_if_best(self.trainer, evaluation, *model)
 
     def _row(self, report: StepReport) -> dict[str, Any]:
         trainer, progress = self.trainer, self.trainer.progress
@@ -114,7 +143,8 @@ class Recorder:
         puzzles = metrics.pop("puzzles")
         scores = ", ".join(f"{name.replace('_', ' ')} {v:.1%}" for name, v in metrics.items())
         step = self.trainer.progress.step
-        log.info(f"step {step:,}, {puzzles:,.0f} {evaluation.split} puzzles: {scores}")
+        if puzzles:
+            log.info(f"step {step:,}, {puzzles:,.0f} {evaluation.split} puzzles: {scores}")
 
     def _notes(self) -> dict[str, Any]:
         return {"step": self.trainer.progress.step, "source": self._facts["data"]["source"]}
@@ -127,11 +157,21 @@ class Recorder:
             "settings": settings_of(self.config),
             "data_checksum": self._facts["data"]["checksum"],
         }
-        with writing(self.run):
+        self._writer.add(partial(self._write, Snapshot(snapshot.tensors, state), *self._model()))
+        if status != "running":
+            self._writer.wait()
+            self.set_status(status)
+
+    def _write(
+        self, snapshot: Snapshot, notes: dict[str, Any], ema: Network, embeddings: Embeddings | None
+    ) -> None:
+        run, step = self.run, notes["step"]
+        with writing(run):
             # The model first: a kill in between then costs a replay, never a missing model.
-            ema = self.trainer.ema.network
-            export_model(self.run.model, ema.config, ema.task, ema.state_dict(), self._notes())
-            keep = self.config.run.keep_checkpoints
-            write_checkpoint(self.run, step, Snapshot(snapshot.tensors, state), keep)
-        self._facts["step"] = step
-        self.set_status(status)
+            card = export_model(
+                run.model, ema.config, ema.task, ema.state_dict(), notes, embeddings=embeddings
+            )
+            if card.embeddings:
+                snapshot.state["embeddings"] = card.embeddings
+            write_checkpoint(run, step, snapshot, self.config.run.keep_checkpoints)
+        self._note(step=step)

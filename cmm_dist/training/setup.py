@@ -19,8 +19,9 @@ from cmm_dist.moved import renamed
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
 from cmm_dist.storage.checkpoint import read_checkpoint
+from cmm_dist.storage.embeddings import read_embeddings
 from cmm_dist.training.execution import agree_on_precision, choose_execution
-from cmm_dist.training.init_from import start_from
+from cmm_dist.training.init_from import embeddings_from, start_from
 from cmm_dist.training.trainer import Trainer
 
 
@@ -68,6 +69,10 @@ def build_trainer(
     }
     snapshot = world.on_main(partial(read_checkpoint, checkpoint)) if checkpoint else None
     trainer = Trainer(config, world, network, execution, schedule, snapshot, heartbeat)
+    if trainer.table and checkpoint and snapshot:
+        trainer.table.fill(partial(read_embeddings, checkpoint, snapshot.state["embeddings"]))
+    elif trainer.table and config.run.init_from:
+        trainer.table.fill(partial(embeddings_from, config.run.init_from, trainer.table.catalogue))
     states = " with fp32 states" if execution.state_dtype != execution.dtype else ""
     log.info(
         f"{manifest.task} from {manifest.source}; {facts['parameters']:,} parameters\n"

@@ -29,6 +29,7 @@ from cmm_dist.storage.checkpoint import Snapshot, sections
 from cmm_dist.training.ema import Ema
 from cmm_dist.training.feed import NOISE_STREAM, Feed
 from cmm_dist.training.optimizer import build_optimizer
+from cmm_dist.training.puzzle_table import PuzzleTable
 from cmm_dist.training.tally import StepReport, StepTally
 
 
@@ -83,6 +84,12 @@ class Trainer:
         if snapshot:
             self.engine.restore_moments(snapshot.section("moments"), self.progress.step)
         self.feed = Feed(config, self.pieces, world.device, self.progress.segments)
+        self.table: PuzzleTable | None = None  # `build_trainer` fills it
+        if catalogue := self.feed.catalogue:
+            width = network.ends.puzzle_width
+            self.table = PuzzleTable(catalogue, width, self.pieces, world, self.gather)
+            if snapshot:
+                self.table.restore_slot_ids(snapshot.section("slots")["ids"])
         self._watch = AuxiliaryWatch(config, self.progress.step)
 
     def step(self, stop: Callable[[], bool], seconds: Callable[[], float]) -> StepReport:
@@ -104,7 +111,10 @@ class Trainer:
                 self.heartbeat()
             progress.segments += 1
 
-        report = tally.reduce(self.engine.overflowed, stop(), seconds())
+        overflowed = self.engine.overflowed
+        if self.table:
+            overflowed = overflowed | self.table.overflowed
+        report = tally.reduce(overflowed, stop(), seconds())
         progress.seconds = report.seconds
         self.scale.update(report.overflowed)
         if report.overflowed:
@@ -116,6 +126,10 @@ class Trainer:
             # requires_grad = False does not freeze a parameter that ZeRO holds; a rate of 0 does.
             group["lr"] = 0.0 if frozen and group["embedding"] else rate
         self.engine.step()
+        if self.table:
+            optim = self.config.optim
+            own_rate = 0.0 if frozen else rate * optim.puzzle_emb_lr / optim.lr
+            self.table.step(own_rate, optim.puzzle_emb_weight_decay)
         self.ema.update(self.engine.state_dict(), progress.step)
         if measured:
             self._watch.note(progress.step, report.weights, report.gradient_norms)
@@ -141,12 +155,16 @@ class Trainer:
             }
         slots = self.pieces[index]
         key = (self.config.run.seed, NOISE_STREAM, self.progress.segments)
+        puzzles = None
+        if self.table and self.network.ends.puzzle_width:
+            puzzles = self.table.draw(index, self.carries[index].halted, self.feed.ids[index])
         outcome = self.objective(
             Recursion(self.network, self.execution, parameters),
             self.carries[index],
             self.feed.offers[index],
             slots,
             Draws(key, slots, self.layout.total, self.world.device),
+            puzzles,
         )
         self.carries[index] = outcome.carry
         tally.add(outcome)
@@ -154,12 +172,15 @@ class Trainer:
         weighted = {n: unit * tally.weights[n] * loss for n, loss in outcome.losses.items()}
         if not measure:
             return torch.stack(list(weighted.values())).sum()
-        gradients, total = differentiate_apart(weighted, parameters, self.network.last_shared_layer)
+        learned = parameters if puzzles is None else parameters | {"puzzles": puzzles}
+        gradients, total = differentiate_apart(weighted, learned, self.network.last_shared_layer)
         tally.measure(outcome.losses, gradients, unit)
         return total
 
     def _skip(self, report: StepReport) -> None:
         self.engine.discard_gradients()
+        if self.table:
+            self.table.discard_gradients()
         self.progress.skipped_steps += 1
         broken = [term for term, loss in report.losses.items() if not math.isfinite(loss)]
         # A scale that is merely too high mends itself, however many halvings that takes.
@@ -175,7 +196,7 @@ class Trainer:
             raise Diverged(f"{how} after step {self.progress.step}: {what}")
 
     def snapshot(self) -> Snapshot:
-        """Everything that a resume needs, whole on every rank. A collective."""
+        """All that a resume needs but the puzzle embeddings, whole on every rank. A collective."""
         columns = zip(*self.carries, strict=True)
         carry = Carry(*(self.gather(torch.cat(column)) for column in columns))
         tensors = sections(
@@ -183,6 +204,7 @@ class Trainer:
             moments=self.engine.moments(),
             ema=self.ema.network.state_dict(),
             carry=carry._asdict(),
+            slots={"ids": self.table.slot_ids()} if self.table else {},
         )
         state = {
             "progress": asdict(self.progress),

@@ -56,7 +56,7 @@ class Scripted:
         self.batches = []  # the size of each segment's batch
         self._index = {row.tobytes(): index for index, row in enumerate(puzzles.inputs)}
 
-    def embed(self, cells):
+    def embed(self, cells, puzzles=None):
         rows = cells.numpy().astype(np.uint8)
         return torch.tensor([[[self._index[row.tobytes()], 0.0, 0.0]] for row in rows])
 

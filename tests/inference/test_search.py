@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -89,7 +91,7 @@ def test_refilled_slots_compute_what_a_puzzle_alone_does(mixer):
     def check(questions, answers):  # lets the puzzles leave at different segments
         return (answers.astype(int).sum(1) % 4) == 0
 
-    recursion.network.task = type("Task", (), {"check": staticmethod(check)})
+    recursion.network.task = SimpleNamespace(check=check, has=bool, token_type=np.uint8)
     for attempt in search(recursion, puzzles.inputs, Protocol(6), batch_size=4):
         pick = attempt.pick_or_surest(attempt.accepted)
         stops.add(pick.segments)

@@ -46,9 +46,10 @@ class Manifest:
     seed: int
     augment: int
     shards: tuple[Shard, ...]
-    leaks: dict[str, dict[str, int]]
+    leaks: dict[str, dict[str, Any]]
     """By held-out split: how many of its puzzles equal a training puzzle (`equivalent`), and how
-    many of those do so with no disguise (`identical`)."""
+    many of those do so with no disguise (`identical`). For ARC: how many of its tasks were
+    `also_in_training`, and their `names`."""
     skipped: int = 0
     reveal: int = 0
 

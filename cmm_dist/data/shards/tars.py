@@ -6,8 +6,9 @@ import itertools
 import os
 import tarfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,20 @@ from cmm_dist.tasks import Task
 SHARD_BYTES = 32 * 2**20
 _END_OF_TAR = bytes(2 * tarfile.BLOCKSIZE)
 
+Arrays = Mapping[str, Any]  # by field; one that is None is left out
+
 
 def write_split(folder: Path, split: str, blocks: Iterable[tuple[int, Puzzles]]) -> list[Shard]:
-    """Write (variant number, block) pairs, a record each.
+    """Write (variant number, block) pairs, a record each."""
+    records = (
+        (variant, {"inputs": block.inputs, "labels": block.labels, "ratings": block.ratings})
+        for variant, block in blocks
+    )
+    return write_arrays(folder, split, records)
+
+
+def write_arrays(folder: Path, split: str, blocks: Iterable[tuple[int, Arrays]]) -> list[Shard]:
+    """A record has as many puzzles as its `inputs` has rows.
 
     webdataset's own writer would import torch, which takes longer than a whole build, and does not
     tell where a record lies.
@@ -41,8 +53,9 @@ def write_split(folder: Path, split: str, blocks: Iterable[tuple[int, Puzzles]])
         with (folder / name).open("wb") as file:
             for number, (variant, block) in itertools.chain([first], numbered):
                 content = _encode(f"{split}-{number:08d}", block)
+                puzzles = len(block["inputs"])
                 records.append(
-                    Record(variant, len(block), file.tell(), len(content), zlib.crc32(content))
+                    Record(variant, puzzles, file.tell(), len(content), zlib.crc32(content))
                 )
                 file.write(content)
                 digest.update(content)
@@ -56,9 +69,8 @@ def write_split(folder: Path, split: str, blocks: Iterable[tuple[int, Puzzles]])
     return shards
 
 
-def _encode(key: str, block: Puzzles) -> bytes:
+def _encode(key: str, arrays: Arrays) -> bytes:
     parts = []
-    arrays = {"inputs": block.inputs, "labels": block.labels, "ratings": block.ratings}
     for field, array in arrays.items():
         if array is not None:
             content = io.BytesIO()
@@ -72,6 +84,11 @@ def _encode(key: str, block: Puzzles) -> bytes:
 
 
 def read_record(folder: Path, task: Task, shard: Shard, record: Record) -> Puzzles:
+    arrays = read_arrays(folder, shard, record)
+    return Puzzles(task, arrays["inputs"], arrays["labels"], arrays.get("ratings"))
+
+
+def read_arrays(folder: Path, shard: Shard, record: Record) -> dict[str, np.ndarray]:
     """One record, checked before it is decoded."""
     from webdataset.autodecode import npy_loads
     from webdataset.tariterators import group_by_keys, tar_file_expander
@@ -88,12 +105,7 @@ def read_record(folder: Path, task: Task, shard: Shard, record: Record) -> Puzzl
         raise altered(path)
     tar = {"url": str(path), "stream": io.BytesIO(content + _END_OF_TAR)}
     (sample,) = group_by_keys(tar_file_expander([tar]))
-    return Puzzles(
-        task,
-        npy_loads(sample["inputs.npy"]),
-        npy_loads(sample["labels.npy"]),
-        npy_loads(sample["ratings.npy"]) if "ratings.npy" in sample else None,
-    )
+    return {name[:-4]: npy_loads(data) for name, data in sample.items() if name.endswith(".npy")}
 
 
 def read_split(folder: Path | str, split: str, limit: int | None = None) -> Iterator[Puzzles]:

@@ -1,0 +1,1 @@
+"""Answering ARC tasks by a vote over their variants: `cmm eval`, `cmm solve`, and in training."""

@@ -1,0 +1,113 @@
+"""Puzzle embeddings in training: a vector for each identifier, learned by sign-SGD.
+
+The table is no parameter, so DeepSpeed, the optimizer and the EMA never see it. Every rank holds
+all of it. A pass differentiates a copy of its slots' rows, and a step exchanges those gradients.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmm_dist.data.arc.catalogue import Catalogue
+from cmm_dist.engine.world import World
+from cmm_dist.storage.embeddings import Embeddings
+
+_ROWS_AT_ONCE = 2**14
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE))
+
+
+def sign_step(table: Tensor, ids: Tensor, gradients: Tensor, rate: float, decay: float) -> None:
+    """Each row among `ids` shrinks, and moves against the sign of the sum of its `gradients`."""
+    # On the host: a GPU adds in no fixed order, and the ranks must all get the same signs.
+    rows, places = ids.cpu().unique(return_inverse=True)
+    sums = torch.zeros(len(rows), table.shape[1]).index_add_(0, places, gradients.cpu())
+    rows, signs = rows.to(table.device), sums.sign().to(table.device)
+    table[rows] = (table[rows] * (1 - rate * decay)).sub_(signs, alpha=rate)
+
+
+class PuzzleTable:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        width: int,
+        pieces: Sequence[range],
+        world: World,
+        gather: Callable[[Tensor], Tensor],
+    ) -> None:
+        """`gather` leads from a rank's share of rows to all slots' rows."""
+        self.catalogue, self._pieces, self._world, self._gather = catalogue, pieces, world, gather
+        self.vectors = torch.zeros(len(catalogue), width, device=world.device)
+        self._used = torch.zeros(len(catalogue), dtype=torch.bool, device=world.device)
+        # By micro-batch: the identifier in each slot, and what this step's passes have drawn.
+        self._slots = [torch.zeros(len(p), dtype=torch.int64, device=world.device) for p in pieces]
+        self._drawn: list[list[tuple[Tensor, Tensor]]] = [[] for _ in pieces]
+
+    def draw(self, index: int, halted: Tensor, offered: Tensor) -> Tensor:
+        """The vectors of a micro-batch's slots, [B, width], once the halted ones are refilled."""
+        ids = self._slots[index] = torch.where(halted, offered, self._slots[index])
+        vectors = self.vectors[ids].requires_grad_()
+        self._drawn[index].append((ids, vectors))
+        return vectors
+
+    def _gradients(self) -> tuple[Tensor, Tensor]:
+        """This rank's identifiers [slots, N_grad] and their gradients [slots, N_grad, width]."""
+        drawn = [passes for passes in self._drawn if passes]
+        ids = [torch.stack([ids for ids, _ in passes], 1) for passes in drawn]
+        gradients = [torch.stack([_gradient(leaf) for _, leaf in passes], 1) for passes in drawn]
+        return torch.cat(ids), torch.cat(gradients)
+
+    @property
+    def overflowed(self) -> Tensor:
+        finite = [_gradient(leaf).isfinite().all() for each in self._drawn for _, leaf in each]
+        return ~torch.stack(finite).all() if finite else self._used.new_zeros(())
+
+    def step(self, rate: float, decay: float) -> None:
+        """A collective. Only signs count, so the loss scale need not be taken out."""
+        if rate and any(self._drawn):
+            ids, gradients = (self._gather(part).flatten(0, 1) for part in self._gradients())
+            sign_step(self.vectors, ids, gradients, rate, decay)
+            self._used[ids] = True
+        self.discard_gradients()
+
+    def discard_gradients(self) -> None:
+        self._drawn = [[] for _ in self._pieces]
+
+    def of(self, ids: np.ndarray) -> np.ndarray:
+        return self.vectors[torch.from_numpy(ids).to(self.vectors.device)].cpu().numpy()
+
+    def slot_ids(self) -> Tensor:
+        """Of all slots. A collective."""
+        return self._gather(torch.cat(self._slots))
+
+    def restore_slot_ids(self, ids: Tensor) -> None:
+        self._slots = [ids[p.start : p.stop].to(self._world.device) for p in self._pieces]
+
+    def copy(self) -> Embeddings:
+        """On the host, and of the rows that have ever been set."""
+        ids = self._used.nonzero()[:, 0]
+        vectors = torch.empty(len(ids), self.vectors.shape[1])
+        for chunk in _chunks(len(ids)):
+            vectors[chunk] = self.vectors[ids[chunk]]
+        return Embeddings(self.catalogue, ids.cpu().numpy(), vectors.numpy())
+
+    def fill(self, read: Callable[[], Embeddings]) -> None:
+        """Rank 0 calls `read`, and sends the rows in pieces. A collective."""
+        held: list[Embeddings] = []
+
+        def count() -> int:
+            held.append(read())
+            return len(held[0].ids)
+
+        for chunk in _chunks(self._world.on_main(count)):
+            sent = self._world.on_main(lambda c=chunk: (held[0].ids[c], held[0].vectors[c]))  # type: ignore[misc]
+            ids, vectors = (torch.tensor(part, device=self._world.device) for part in sent)
+            self.vectors[ids], self._used[ids] = vectors, True
+
+
+def _gradient(leaf: Tensor) -> Tensor:
+    return torch.zeros_like(leaf) if leaf.grad is None else leaf.grad
