@@ -21,7 +21,9 @@ def no_plugins(monkeypatch):
     monkeypatch.setenv(plugins.VARIABLE, "")
     for kind, name in list(plugins._parts):
         if name not in plugins.BUILT_IN[kind]:
-            del plugins._parts[kind, name]
+            module = plugins._parts.pop((kind, name)).__module__
+            if not module.startswith(("tests.", "torch.")):
+                sys.modules.pop(module, None)  # so that it registers its parts when next loaded
     while plugins._loaded:
         sys.modules.pop(plugins._loaded.popitem()[1], None)
 

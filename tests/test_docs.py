@@ -4,9 +4,11 @@ import pkgutil
 import re
 import shlex
 from pathlib import Path
+from string import Template
 
 import pytest
 
+import cmm_dist
 from cmm_dist.cli import build_parser, parse_arguments
 from cmm_dist.settings.loader import load_config, presets, settings_of
 from cmm_dist.settings.schema import TERMS, Config
@@ -22,10 +24,11 @@ def page(name):
 
 def test_every_row_of_the_papers_tables_resolves_to_a_run_of_its_own():
     tables = page("paper-tables.md").split("\n## ")[1:]
-    commands = [re.findall(r"\| `cmm (train .*)` \|", table) for table in tables]
+    commands = [re.findall(r"\| `([-$].*)` \|", table) for table in tables]
+    variables = dict(re.findall(r'^(\w+)="(.*)"$', page("paper-tables.md"), re.MULTILINE))
     configs = []
     for command in (command for table in commands for command in table):
-        args = parse_arguments(shlex.split(command))
+        args = parse_arguments(["train", *Template(command).substitute(variables).split()])
         configs.append(load_config(args.config, args.overrides))
         lay_out(configs[-1], ranks=8)
 
@@ -34,7 +37,7 @@ def test_every_row_of_the_papers_tables_resolves_to_a_run_of_its_own():
 
 
 def test_the_method_page_names_functions_that_exist():
-    equations = page("method.md").split("## Equations")[1].split("## Readings")[0]
+    equations = page("method.md").split("## Equations")[1].split("\n## ")[0]
     names = re.findall(r"`(\w+\.[\w.]+)`", equations)
 
     assert len(names) > 20
@@ -57,6 +60,12 @@ def test_links_lead_to_files(path):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", path.read_text())
 
     assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+def test_the_python_page_describes_everything_that_the_package_exports():
+    names = set(cmm_dist.__all__) - {"__version__"}
+
+    assert [name for name in names if f"`{name}(" not in page("python.md")] == []
 
 
 def test_each_commands_help_has_an_example_that_parses():

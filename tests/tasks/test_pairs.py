@@ -153,7 +153,7 @@ def test_the_demo_learns_mirrored_grids_and_every_command_speaks_in_their_values
         shards,
     )
     settings = ["--config", "demo", f"data.path={shards}", f"run.dir={run}", "train.max_steps=400"]
-    result = Job(["train", *settings], 1).finish()
+    result = Job(["train", *settings, "eval.limit=0", "engine.compile=false"], 1).finish()
     assert result.status == 0, result.output
 
     scores = [json.loads(printed("eval", run, data, "--json")) for data in (shards, test)]
