@@ -23,7 +23,8 @@ class Row:
 
     def __str__(self) -> str:
         spread = f"{min(self.samples):.3g} to {max(self.samples):.3g}" if self.samples[1:] else ""
-        return f"| {self.work} | {self.median:.3g} {self.unit} | {spread} |"
+        median = f"{self.median:,.0f}" if self.median >= 100 else f"{self.median:.3g}"
+        return f"| {self.work} | {median} {self.unit} | {spread} |"
 
 
 def ratio(work: str, above: Sequence[float], below: Sequence[float], times: float = 1) -> Row:

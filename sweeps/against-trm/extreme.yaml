@@ -8,5 +8,5 @@ variants:
     loss: {lm: stablemax, weights: {bce: 0.5, rep_x: 0, rep_z: 0, equil_z: 0}}
     optim.lr: 1.0e-2  # for twice the width, each side has half its rate in short.yaml
     train.max_steps: 2500
-  sudoku_512: {optim.lr: 5.0e-3, train.max_steps: 2350}
+  sudoku_512: {optim.lr: 5.0e-3, train.max_steps: 2345}
 score: {limit: 500, dynamics: 0}
