@@ -130,11 +130,11 @@ def cmm(bench: Bench) -> Iterator[Row]:
 
 def balance(bench: Bench) -> Iterator[Row]:
     with (
-        bench.ours("sudoku_128") as on,
+        bench.ours("sudoku_128", "loss.balance.every=1") as on,
         bench.ours("sudoku_128", "loss.balance.enabled=false") as off,
     ):
         seconds = bench.turns({"on": on, "off": off}, 1)
-    yield ratio("AlgGradNorm on against off, sudoku_128, N_grad 16", seconds["off"], seconds["on"])
+    yield ratio("AlgGradNorm at every step against off, sudoku_128, N_grad 16", seconds["off"], seconds["on"])
 
 
 def ranks(bench: Bench) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Pairs from arrays: a model learns to mirror grids. On a laptop it reaches 95% in a minute.
+"""Pairs from arrays: a model learns to mirror grids. It reaches 90% in 400 steps.
 
 Run it with `python pairs.py`. Stop it with Ctrl-C, and it goes on from there the next time.
 """

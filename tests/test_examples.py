@@ -35,7 +35,7 @@ def environment(tmp_path_factory):
     return environment
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.*")))
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*py*")))
 def test_an_example_trains_on_two_ranks_resumes_and_reaches_what_it_claims(
     environment, tmp_path, name
 ):
