@@ -2,7 +2,7 @@
 
 import os
 
-_SPINS = "1000"
+_SPINS = "10000"  # a tenth of this already slows an idle machine
 
 
 def let_idle_threads_sleep() -> None:
