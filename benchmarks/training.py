@@ -134,7 +134,7 @@ def balance(bench: Bench) -> Iterator[Row]:
         bench.ours("sudoku_128", "loss.balance.enabled=false") as off,
     ):
         seconds = bench.turns({"on": on, "off": off}, 1)
-    yield ratio("AlgGradNorm at every step against off, sudoku_128, N_grad 16", seconds["off"], seconds["on"])
+    yield ratio("AlgGradNorm at every step against off, N_grad 16", seconds["off"], seconds["on"])
 
 
 def ranks(bench: Bench) -> Iterator[Row]:
