@@ -4,6 +4,5 @@ run: {dir: runs/sudoku_512_balanced}
 act: {max_segments: 3}
 train: {segments_per_batch: 3, segments_per_step: 12}
 loss:
-  weights: {equil_z: 100}
   balance: {enabled: true}
 optim: {name: adamw, eps: 1.0e-14, weight_decay: 2}

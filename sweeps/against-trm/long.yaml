@@ -10,6 +10,6 @@ variants:
     train.max_steps: 2500
   sudoku_512: {train.max_steps: 2340}
   sudoku_128_tied:
-    loss: {balance.enabled: true, weights: {equil_x: 1, equil_z: 100}}
+    loss: {balance.enabled: true, weights: {equil_x: 1}}
     train.max_steps: 2093
 score: {limit: 500, dynamics: 0}

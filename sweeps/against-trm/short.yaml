@@ -10,8 +10,9 @@ variants:
     train.max_steps: 500
   sudoku_512: {train.max_steps: 468}
   sudoku_128_tied:
-    loss: {balance.enabled: true, weights: {equil_x: 1, equil_z: 100}}
+    loss: {balance.enabled: true, weights: {equil_x: 1}}
     train.max_steps: 418
-  sudoku_512 with return_z: {loss.weights.return_z: 250, train.max_steps: 405}
-  sudoku_512 on half the FLOPs: {train.max_steps: 234}
+  # These two have half the preset's equilibrium.
+  sudoku_512 with return_z: {loss.weights: {equil_z: 50, return_z: 250}, train.max_steps: 405}
+  sudoku_512 on half the FLOPs: {loss.weights.equil_z: 50, train.max_steps: 234}
 score: {limit: 500, hold: 50, solved_states: 12, dynamics: 0}
