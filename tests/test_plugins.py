@@ -93,8 +93,8 @@ def test_tokens_alone_make_a_task_and_each_missing_member_is_named(tmp_path, cap
     (plugin := tmp_path / "bare.py").write_text(
         "from cmm_dist.tasks import Task\nclass Bare(Task):\n    name, symbols = 'bare', 'ab'\n"
     )
-    (tmp_path / "p.csv").write_text("question,answer\nabba,baab\nbbba,aaab\n")
-    (tmp_path / "q.csv").write_text("question\nabba\n")
+    (tmp_path / "p.csv").write_text(f"question,answer\n{4 * 'abba'},{4 * 'baab'}\n")
+    (tmp_path / "q.csv").write_text(f"question\n{4 * 'abba'}\n")
     words = ["shards", f"--plugin={plugin}", "--task=bare", f"--out={tmp_path / 's'}"]
 
     assert main([*words, f"--train={tmp_path / 'p.csv'}"]) == 0

@@ -1,7 +1,6 @@
 # The same comparison on 60 puzzles, where the network overfits.
 base: small.yaml
 out: runs/against-trm/scarce
-seeds: [0, 1]
 settings: {data.path: data/sudoku6_scarce}
 variants:
   TRM:

@@ -34,6 +34,7 @@ def test_ctrl_c_saves_and_a_second_call_ends_the_run_as_the_command_would(
         wait_until(folder.metrics)
         os.kill(os.getpid(), signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         cmm_dist.train("demo", settings | {"train.max_steps": 10**6})

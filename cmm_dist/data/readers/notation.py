@@ -74,8 +74,7 @@ class Notation:
     def looks_like_board(self, field: str) -> bool:
         """Whether it was meant as a board on one line, even if a wrong one."""
         marked = any(mark in field for mark in self.kind.landmarks)
-        tiny = len(field) > 1 and self.size_of(len(field))  # as a user's task may have them
-        if len(field) < _SHORTEST_BOARD and not (tiny and (marked or not self.kind.landmarks)):
+        if len(field) < _SHORTEST_BOARD and not (marked and self.size_of(len(field))):
             return False
         if not marked and (self.is_rule(field) or (self.spaces_count and len(set(field)) < 2)):
             return False
