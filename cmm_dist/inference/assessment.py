@@ -6,7 +6,6 @@ meets the same rounding, on any number of ranks and after any restart.
 """
 
 import copy
-import hashlib
 import logging
 import typing
 from collections.abc import Callable, Iterable, Iterator
@@ -29,13 +28,13 @@ from cmm_dist.inference.evaluate import (
     score_puzzles,
     summarise,
 )
-from cmm_dist.inference.journal import Journal
+from cmm_dist.inference.journal import Journal, key_of
 from cmm_dist.inference.options import Options
 from cmm_dist.inference.protocol import Protocol, choose_protocol
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.storage.card import Advice
+from cmm_dist.storage.card import Advice, Card
 from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import Task
 
@@ -76,14 +75,32 @@ class Work(NamedTuple):
     """What rank 0 has settled for all."""
 
     network: Network
-    precision: str
-    compiled: bool
+    execution: dict[str, str | bool]  # as `runtime.describe_execution` gives it
     protocol: Protocol
     slots: int
 
     def on(self, device: str | None) -> Recursion:
-        recursion = runtime.prepare(self.network, device, self.precision)
-        return runtime.variant(recursion, compile=self.compiled)
+        recursion = runtime.prepare(self.network, device, str(self.execution["precision"]))
+        return runtime.variant(recursion, compile=self.execution["compiled"])
+
+    def journal(self, card: Card, data: str, **choices: Any) -> Journal:
+        """`choices` is whatever else a part's result depends on."""
+        return Journal(
+            {"version": __version__, "weights": card.checksum, "data": data, "slots": self.slots}
+            | {"model": self.network.config.model_dump(), **vars(self.protocol), **self.execution}
+            | choices
+        )
+
+
+def about_model(model: str, network: Network, card: Card) -> dict[str, Any]:
+    """The first keys of every report."""
+    return {
+        "model": model,
+        "parameters": network.parameter_count(),
+        "trained_on": card.notes.get("source"),
+        "task": card.task,
+        "size": card.size,
+    }
 
 
 def _parts(blocks: Iterable[Puzzles], size: int) -> Iterator[Puzzles]:
@@ -98,11 +115,6 @@ def _parts(blocks: Iterable[Puzzles], size: int) -> Iterator[Puzzles]:
             block = block[missing:]
     if held:
         yield Puzzles.join(held)
-
-
-def _checksum(part: Puzzles) -> str:
-    arrays = (array for array in vars(part).values() if hasattr(array, "tobytes"))
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
 class _Dealer:
@@ -126,15 +138,10 @@ class _Dealer:
             expected_segments(protocol, options.early_stop),
             options.batch_size,
         )
-        self._execution = runtime.describe_execution(self.recursion)
         slots = options.batch_size or runtime.default_slots(self.recursion)
-        precision, compiled = str(self._execution["precision"]), self.recursion.execution.compile
-        self.work = Work(network, precision, compiled, protocol, slots)
-        self._journal = Journal(
-            {"version": __version__, "weights": self._card.checksum, "data": data, "slots": slots}
-            | {"model": network.config.model_dump(), **vars(protocol), **self._execution}
-            | options.model_dump(include={"split", "limit", "early_stop"})
-        )
+        self.work = Work(network, runtime.describe_execution(self.recursion), protocol, slots)
+        choices = options.model_dump(include={"split", "limit", "early_stop"})
+        self._journal = self.work.journal(self._card, data, **choices)
         batches = 1 if in_lockstep(protocol, options.early_stop) else _BATCHES_A_PART
         self._counts, self.done = Counts(), 0
         self._waiting = self._unscored(_parts(blocks, batches * slots))
@@ -167,7 +174,7 @@ class _Dealer:
         if self._journal.earlier:
             log.info(f"going on with the evaluation in {self._journal.path}")
         for part in parts:
-            if earlier := self._journal.earlier.get(key := _checksum(part)):
+            if earlier := self._journal.earlier.get(key := key_of(vars(part).values())):
                 self._add(part, earlier)
             else:
                 yield key, part
@@ -189,17 +196,13 @@ class _Dealer:
         network, protocol = self.recursion.network, self.work.protocol
         early_stop = self._options.early_stop
         report = {
-            "model": self._model,
-            "parameters": network.parameter_count(),
-            "trained_on": self._card.notes.get("source"),
-            "task": self._card.task,
-            "size": self._card.size,
+            **about_model(self._model, network, self._card),
             "source": self._source.source,
             "split": self._split,
             "skipped": self._source.skipped,
             **vars(protocol),
             "early_stop": early_stop,
-            **self._execution,
+            **self.work.execution,
             "seconds": self._journal.seconds,
             **summarise(self._counts, network.task, protocol, early_stop),
         }

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,12 @@ from cmm_dist.log import log
 
 def journal_folder() -> Path:
     return cache_folder() / "evaluations"
+
+
+def key_of(fields: Iterable[Any]) -> str:
+    """Of one part of the work, by the arrays among its fields."""
+    arrays = (field for field in fields if hasattr(field, "tobytes"))
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
 class Journal:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cmm_dist import __version__
 from cmm_dist.data.arc.sources import open_tasks
 from cmm_dist.data.shards.manifest import SPLITS
 from cmm_dist.data.shards.remote import fetch_shards, is_url
@@ -14,8 +13,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
 from cmm_dist.inference import runtime
 from cmm_dist.inference.arc.polling import Ballots, poll
-from cmm_dist.inference.assessment import Bar, Ranks, Work, no_bar
-from cmm_dist.inference.journal import Journal
+from cmm_dist.inference.assessment import Bar, Ranks, Work, about_model, no_bar
 from cmm_dist.inference.options import Options
 from cmm_dist.inference.protocol import choose_protocol
 from cmm_dist.log import log
@@ -50,13 +48,8 @@ class _Election:
         slots = options.batch_size or runtime.default_slots(recursion)
         work = len(self.ballots) * protocol.segments
         recursion = runtime.compile_for(recursion, work, options.compile, slots)
-        self._execution = runtime.describe_execution(recursion)
-        precision, compiled = str(self._execution["precision"]), recursion.execution.compile
-        self.work = Work(network, precision, compiled, protocol, slots)
-        self.journal = Journal(
-            {"version": __version__, "weights": self._card.checksum, "data": data, "slots": slots}
-            | {"model": network.config.model_dump(), **vars(protocol), **self._execution}
-        )
+        self.work = Work(network, runtime.describe_execution(recursion), protocol, slots)
+        self.journal = self.work.journal(self._card, data)
 
     def _earlier_votes(self) -> tuple[list[int], Votes]:
         run = RunFolder(locate_model(self._model).parent)
@@ -70,7 +63,7 @@ class _Election:
 
     def report(self, votes: Votes) -> dict[str, Any]:
         votes.add_json(self._earlier.to_json())
-        problems, notes = self._problems, self._card.notes
+        problems = self._problems
         if self._submission:
             content = json.dumps({problem.name: votes.entry(problem) for problem in problems})
             try:
@@ -83,16 +76,12 @@ class _Election:
         scored = [problem for problem in problems if problem.answers]
         self.journal.remove()
         return {
-            "model": self._model,
-            "parameters": self.work.network.parameter_count(),
-            "trained_on": notes.get("source"),
-            "task": self._card.task,
-            "size": self._card.size,
+            **about_model(self._model, self.work.network, self._card),
             "source": self._source.name,
             "split": problems[0].split if problems[0].split != "train" else None,
             "skipped": self._source.skipped,
             "segments": self.work.protocol.segments,
-            **self._execution,
+            **self.work.execution,
             "seconds": self.journal.seconds,
             "tasks": len(problems),
             "puzzles": len(scored),

@@ -3,7 +3,6 @@
 Rank 0 deals out batches that do not depend on the number of ranks, and adds the votes in order.
 """
 
-import hashlib
 import typing
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
@@ -15,7 +14,7 @@ import torch
 from cmm_dist.data.arc.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.inference.assessment import Alone, Ranks
-from cmm_dist.inference.journal import Journal
+from cmm_dist.inference.journal import Journal, key_of
 from cmm_dist.inference.runtime import answers_of, cells_for, device_of
 from cmm_dist.inference.unroll import unroll
 from cmm_dist.model.recursion import Recursion
@@ -57,10 +56,6 @@ class Part(NamedTuple):
     cells: np.ndarray
     vectors: np.ndarray
     variants: np.ndarray
-
-    @property
-    def checksum(self) -> str:
-        return hashlib.sha256(b"".join(array.tobytes() for array in self)).hexdigest()[:16]
 
 
 class Ballots:
@@ -138,8 +133,9 @@ def poll(
     def deal() -> list[Part]:
         parts = []
         for polls, part in waiting:
-            dealt.append((polls, part.checksum))
-            parts += [] if part.checksum in earlier else [part]
+            dealt.append((polls, key := key_of(part)))
+            if key not in earlier:
+                parts.append(part)
             if len(parts) == ranks.size:
                 break
         return parts
