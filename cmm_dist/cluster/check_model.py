@@ -152,6 +152,8 @@ def measure(config: Config, world: World) -> str:
     config = config_from(settings_of(config) | {"train.segments_per_step": segments})
     built = all(world.collect(has_shards(config)))
     task = read_manifest(fetch_shards(config.data.path)).task if built else benchmark_task(config)
+    if not (built or task.has("generate")):
+        raise UserError(f"{task} cannot be generated; build the shards at {config.data.path} first")
     resident = psutil.Process().memory_info().rss
     try:
         with _trainer(config, world, None if built else task) as trainer:
