@@ -6,7 +6,15 @@ import pytest
 
 import cmm_dist
 from cmm_dist.cli import main
+from cmm_dist.data.arc.shards import read_problems
 from cmm_dist.errors import UserError
+from cmm_dist.inference.arc.assessment import assess
+from cmm_dist.inference.assessment import Alone
+from cmm_dist.inference.options import Options
+from cmm_dist.storage.model_folder import load_with_embeddings
+from cmm_dist.sweep.measure import measure
+from cmm_dist.sweep.plan import Scoring
+from cmm_dist.training.init_from import embeddings_from
 from tests import runs
 from tests.arc import tasks
 from tests.ranks import Job
@@ -94,6 +102,8 @@ def test_a_new_task_is_refused_with_the_way_to_add_it_and_that_way_works(paintin
     result = tasks.train(shards, tmp_path / "run", *LEARNING, *more)
 
     assert "80 puzzle embeddings come from" in result.output and "8 are new" in result.output
+    before, carried = load_with_embeddings(run)[2], embeddings_from(run, read_problems(shards)[0])
+    assert before.vectors.any() and (carried.of(before.ids) == before.vectors).all()
     for data in (new, paintings / "test"):
         assert cmm_dist.evaluate(tmp_path / "run", data, segments=1)["pass@2"] >= 0.75
 
@@ -103,3 +113,30 @@ def test_flags_of_the_other_kind_of_model_are_refused(paintings, run, tiny_shard
         cmm_dist.evaluate(run, paintings / "shards", restarts=2)
     with pytest.raises(UserError, match="leave out --submission"):
         cmm_dist.evaluate("sudoku-grid", tiny_shards, submission="s.json")
+
+
+def test_a_stopped_evaluation_goes_on_where_it_was(paintings, run, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    options, passes = Options(segments=1, batch_size=10), []
+
+    def evaluate(stop_at=None):
+        def count():
+            passes.append(None)
+            if len(passes) == stop_at:
+                raise KeyboardInterrupt
+
+        passes.clear()
+        report = assess(str(run), str(paintings / "shards"), options, Alone(), None, count)
+        return report | {"seconds": 0}, len(passes)
+
+    whole, every = evaluate()
+    with pytest.raises(KeyboardInterrupt):
+        evaluate(stop_at=4)
+
+    assert evaluate() == (whole, every - 3)
+
+
+def test_a_sweep_scores_a_run_by_its_votes(paintings, run):
+    score = measure(run, paintings / "shards", Scoring(segments=1))
+
+    assert score["test"]["pass@2"] == runs.metrics(run)[-1]["eval/pass@2"]
