@@ -8,7 +8,7 @@ import torch
 from benchmarks.lowering import Inductor
 from benchmarks.turns import Row
 from cmm_dist.model.compiling import compiled_by
-from cmm_dist.model.network import Network
+from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.rehearsal import Rehearsal
 from cmm_dist.planning.meter import Work
@@ -22,7 +22,7 @@ from cmm_dist.tasks import Task, get_task
 def compiled_segment(config: Config, task: Task, gpu: str) -> tuple[Work, list[str]]:
     """In fp16, forward and backward: its work, and the source of each compiled graph."""
     torch.compiler.reset()
-    layout, network, inductor = lay_out(config, 1), Network(config.model, task), Inductor(gpu)
+    layout, network, inductor = lay_out(config, 1), network_to_train(config, task), Inductor(gpu)
     execution = Execution.of_training(config.engine, torch.float16, compile=True, on_gpu=True)
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
     rehearsal = Rehearsal(config, layout, slots, network, execution.state_dtype, cpu)

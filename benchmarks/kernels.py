@@ -17,7 +17,13 @@ from benchmarks.lowering import ARCHITECTURES
 from cmm_dist.planning.plan import benchmark_task
 from cmm_dist.settings.loader import load_config
 
-PRESETS = {"mlp": "sudoku_512", "attention": "maze_128", "grid": "sudoku_grid"}
+PRESETS = {
+    "mlp": "sudoku_512",
+    "attention": "maze_128",
+    "grid": "sudoku_grid",
+    "lean_grid": "sudoku_lean",
+    "neighbours": "maze_neighbours",
+}
 
 
 def kernels_in(source: str) -> Iterator[tuple[str, str]]:
@@ -50,7 +56,7 @@ def main() -> None:
                 kernels = {kernel for source in sources for kernel in kernels_in(source)}
                 size = sum(len(build(*kernel, capability)) for kernel in kernels)
                 print(
-                    f"{mixer:<10}sm_{capability} ({gpu.upper()}): built {len(kernels)} kernels of "
+                    f"{mixer:<11}sm_{capability} ({gpu.upper()}): built {len(kernels)} kernels of "
                     f"{PRESETS[mixer]}, {size / 1e6:.1f} MB",
                     flush=True,
                 )

@@ -28,12 +28,15 @@ VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command s
 # The module that registers each of ours. Settings are checked by name alone, before torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
     "task": {name: f"cmm_dist.tasks.{name}" for name in ("sudoku", "maze", "pairs", "arc")},
-    "mixer": {name: f"cmm_dist.model.mixers.{name}" for name in ("mlp", "attention", "grid")},
+    "mixer": {name: f"cmm_dist.model.mixers.{name}" for name in ("mlp", "attention", "neighbours")}
+    | dict.fromkeys(("grid", "lean_grid"), "cmm_dist.model.mixers.grid"),
     "loss": dict.fromkeys(
         "lm bce rep_x rep_z equil_x equil_z rh_stable rh_unstable return_z".split(),  # noqa: SIM905
         "cmm_dist.objective.method",
-    ),
-    "optimizer": dict.fromkeys(("adam_atan2", "adamw"), "cmm_dist.training.optimizer"),
+    )
+    | {"wave": "cmm_dist.objective.wave"},
+    "optimizer": dict.fromkeys(("adam_atan2", "adamw"), "cmm_dist.training.optimizer")
+    | {"muon": "cmm_dist.training.muon"},
 }
 # The arguments that a part gets from us, if it names them. Its others are its options.
 _GIVEN: dict[Kind, tuple[str, ...]] = {

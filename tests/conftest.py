@@ -38,6 +38,15 @@ def shared():
 
 
 @pytest.fixture(scope="session")
+def tiny_mazes(tmp_path_factory):
+    """7x7: 20 training mazes with their turns, and 12 test mazes."""
+    folder = tmp_path_factory.mktemp("shards") / "maze"
+    sizes = ["--task", "maze", "--size", "7", "--count", "20", "--test-count", "12"]
+    assert main(["shards", "--generate", *sizes, "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
 def tiny_shards(tmp_path_factory):
     """4x4 Sudoku: 40 training puzzles with 3 variants each, and 30 test puzzles."""
     folder = tmp_path_factory.mktemp("shards") / "sudoku"

@@ -48,6 +48,9 @@ OURS = [
     "loss.weights.return_z=250",
     "model.euler_step=0.7",
 ]
+# The shipped models' recipes. The second needs mazes.
+LEAN = ["--config=sudoku_lean", "solve.h_cycles=3", "engine.compile=false"]
+NEIGHBOURS = ["--config=maze_neighbours", *LEAN[1:], "train.window=5"]
 
 
 def train_arguments(shards, folder, *overrides):

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from cmm_dist.data.arc.sources import open_tasks
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import pairs
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, parse_puzzles
+from cmm_dist.data.rows import to_rows
 from cmm_dist.errors import UserError
 from cmm_dist.inference.arc.solve import solve as vote
 from cmm_dist.inference.options import Options
@@ -22,6 +23,7 @@ from cmm_dist.inference.protocol import PAPER_SEGMENTS, Protocol, choose_protoco
 from cmm_dist.inference.runtime import default_slots, device_of, prepare, variant
 from cmm_dist.inference.solve import Solution, solve
 from cmm_dist.inference.unroll import unroll
+from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.arc.problem import Problem
@@ -31,14 +33,15 @@ _PATH_LIKE = re.compile(r"[^\n]*(/|[a-z]{3})[^\n]*")
 
 
 def open_questions(
-    given: str | Path, skip_bad: bool = False, task: Task | None = None
-) -> Iterable[Puzzles]:
+    given: str | Path, skip_bad: bool = False, task: Task | str | None = None
+) -> PuzzleSource:
     """From a file, a folder, "-" for standard input, or the text of one or more puzzles."""
     # Not Path.exists(): it raises on a maze, which is longer than any file name may be.
     if isinstance(given, Path) or given == "-" or os.path.exists(given):  # noqa: PTH110
         return open_puzzles(given, labelled=False, skip_bad=skip_bad, task=task)
     try:
-        return [parse_puzzles(given, task)]
+        puzzles = parse_puzzles(given, task)
+        return PuzzleSource(puzzles.task, iter([(to_rows(puzzles, 1), [])]), "the text", "text")
     except UserError:
         if _PATH_LIKE.fullmatch(given):
             raise UserError(f"{given} is neither a file nor a puzzle; check the path") from None
@@ -84,7 +87,7 @@ class Model:
             return list(vote(self._recursion, problems, self._table, protocol.segments))
         blocks: Iterable[Puzzles]
         if isinstance(puzzles, str | Path):
-            blocks = open_questions(puzzles, task=self.task)
+            blocks = open_questions(puzzles, task=self.network.takes)
         elif isinstance(self.task, Pairs):
             records = enumerate(puzzles.cpu().numpy() if isinstance(puzzles, Tensor) else puzzles)
             rows = pairs.encoded(self.task, records)
@@ -93,7 +96,11 @@ class Model:
             blocks = [self._from_tokens(puzzles)]
         else:
             blocks = [self._from_text(index, text) for index, text in enumerate(puzzles)]
-        return list(solve(self._recursion, blocks, protocol, history=history))
+        solutions: list[Solution] = []
+        for task, alike in groupby(blocks, lambda block: block.task):
+            recursion = Recursion(self.network.for_puzzles(task), self._recursion.execution)
+            solutions += solve(recursion, alike, protocol, history=history)
+        return solutions
 
     def logits(
         self,
@@ -161,6 +168,6 @@ class Model:
         if not isinstance(text, str):
             raise UserError(f"puzzles[{index}] is a {type(text).__name__}; give text, or an array")
         try:
-            return parse_puzzles(text, self.task)
+            return parse_puzzles(text, self.network.takes)
         except UserError as error:
             raise UserError(f"puzzles[{index}]: {error}") from None

@@ -34,7 +34,8 @@ from cmm_dist.inference.protocol import Protocol, choose_protocol
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.storage.card import Advice, Card
+from cmm_dist.settings.schema import Advice
+from cmm_dist.storage.card import Card
 from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import Task
 
@@ -99,7 +100,7 @@ def about_model(model: str, network: Network, card: Card) -> dict[str, Any]:
         "parameters": network.parameter_count(),
         "trained_on": card.notes.get("source"),
         "task": card.task,
-        "size": card.size,
+        "size": network.task.size,
     }
 
 
@@ -124,11 +125,14 @@ class _Dealer:
         self._model, self._options = model, options
         network, self._card = load_with_card(model)
         # A model's advice never changes the default protocol; it only says how noisy restarts are.
-        advice = Advice(noise=self._card.solve.noise if (options.restarts or 1) > 1 else None)
+        own = self._card.solve
+        noise = own.noise if (options.restarts or 1) > 1 else None
+        advice = Advice(noise=noise, noise_kind=own.noise_kind)
         protocol = choose_protocol(
             network.config, advice, options.segments, options.restarts, options.noise, options.seed
         )
-        self._open(data, network.task)
+        self._open(data, network.takes)
+        network = network.for_puzzles(self._source.task)
         self._followed: list[Puzzles] = []
         self.recursion, blocks = runtime.compile_if_it_pays(
             # Of a copy: tensors that are sent from our GPU would arrive on the same one.
@@ -147,7 +151,7 @@ class _Dealer:
         self._waiting = self._unscored(_parts(blocks, batches * slots))
         self._dealt: list[tuple[str, Puzzles]] = []
 
-    def _open(self, data: str, task: Task) -> None:
+    def _open(self, data: str, task: Task | str) -> None:
         options, split = self._options, self._options.split or "test"
         path = fetch_shards(data, [split]) if is_url(data) else Path(data)
         self._split = split if splits_in(path) else None

@@ -117,9 +117,9 @@ def _fixed_counts(protocol: Protocol, early_stop: bool) -> dict[str, int]:
 
 
 def expected_segments(protocol: Protocol, early_stop: bool) -> float:
-    """A guess at what a puzzle costs, before any has run: a quarter of them need everything."""
+    """A guess at what a puzzle costs, before any has run: a quarter need up to two whole runs."""
     certain = max(_fixed_counts(protocol, early_stop).values(), default=1)
-    return max(certain, protocol.segments * protocol.restarts / 4)
+    return max(certain, protocol.segments * min(protocol.restarts, 2) / 4)
 
 
 def _figures(protocol: Protocol, fixed: dict[str, int], task: Task) -> list[_Figure]:

@@ -47,7 +47,7 @@ class RunDraws(Draws):
         for part in ([run.number for run in runs], [run.segments for run in runs]):
             self._keys = scramble(self._keys + np.array(part, np.uint64))
 
-    def normal(self, like: Tensor) -> Tensor:
+    def normal(self, like: Tensor, channel_major: bool = False) -> Tensor:
         windows = _windows(self._seed, like[0].numel(), like.dtype, like.device)
         self._keys = scramble(self._keys + np.uint64(1))
         offsets = np.where(self._noisy, (self._keys % _WINDOWS).astype(np.int64), len(windows) - 1)
@@ -59,7 +59,7 @@ class Pool:
     def __init__(self, recursion: Recursion, protocol: Protocol, slots: int) -> None:
         self._recursion, self._eager = recursion, variant(recursion, compile=False)
         self._protocol, self._slots = protocol, slots
-        kind = recursion.config.noise.kind
+        kind = protocol.noise_kind or recursion.config.noise.kind
         self._noise = NoiseConfig(kind="additive" if kind == "none" else kind, sigma=protocol.noise)
         self._runs: list[Run] = []
         self._x, self._state = torch.empty(0), State(torch.empty(0), torch.empty(0))

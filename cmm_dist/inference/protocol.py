@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from cmm_dist.errors import UserError
-from cmm_dist.settings.schema import ModelConfig
-from cmm_dist.storage.card import Advice
+from cmm_dist.settings.schema import Advice, ModelConfig, NoiseKind
 
 PAPER_SEGMENTS = 16
 RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was trained with one
@@ -23,6 +22,7 @@ class Protocol:
     restarts: int = 1
     noise: float = 0.0
     seed: int = 0
+    noise_kind: NoiseKind | None = None  # if not the kind that the model was trained with
 
     def __post_init__(self) -> None:
         for name, least in (("segments", 1), ("restarts", 1), ("seed", 0)):
@@ -39,7 +39,8 @@ class Protocol:
 
     def __str__(self) -> str:
         runs = "one run" if self.restarts == 1 else f"up to {self.restarts} runs"
-        noise = f"noise {self.noise:g}, seed {self.seed}" if self.noise else "no noise"
+        kind = f"{self.noise_kind} " if self.noise_kind else ""
+        noise = f"{kind}noise {self.noise:g}, seed {self.seed}" if self.noise else "no noise"
         return f"{runs} of up to {self.segments} segments, {noise}"
 
 
@@ -60,4 +61,4 @@ def choose_protocol(
         noise = (advice.noise or 0.0) if advice.restarts in (None, 1) else 0.0
     if noise is None:
         noise = advice.noise or (model.noise.sigma if model.noise.enabled else RESTART_NOISE)
-    return Protocol(segments, restarts, noise, seed)
+    return Protocol(segments, restarts, noise, seed, advice.noise_kind)

@@ -30,8 +30,8 @@ def truncated_normal(*shape: int, std: float) -> Tensor:
     return nn.init.trunc_normal_(torch.empty(shape), std=sigma, a=-2 * sigma, b=2 * sigma)
 
 
-def linear_weight(outputs: int, inputs: int) -> nn.Parameter:
-    return nn.Parameter(truncated_normal(outputs, inputs, std=1 / math.sqrt(inputs)))
+def linear_weight(outputs: int, inputs: int, gain: float = 1) -> nn.Parameter:
+    return nn.Parameter(truncated_normal(outputs, inputs, std=gain / math.sqrt(inputs)))
 
 
 def rms_norm(h: Tensor, dim: int, eps: float) -> Tensor:
@@ -50,13 +50,21 @@ class Block(nn.Module):
 
     ends: ClassVar[Any] = None  # the class of its embedding and heads, if not the usual one
     ignores: ClassVar[tuple[str, ...]] = ("heads", "rope_theta")  # settings under `model`
+    # Whether its weights fit a board of any size. It is then built from the board's shape.
+    any_size: ClassVar[bool] = False
+    channel_major: ClassVar[bool] = False  # whether it wants its [S, B, D] as [D, S, B] in memory
     # fp16 tensor cores want a multiple of 8 numbers along the axis that is contiguous in memory.
     # In half precision these matrices are laid out by columns, since their rows have any length.
     by_columns: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
+    def prepare(w: Weights) -> Weights:
+        """From the block's parameters and buffers, by name, to what `run` gets. Once a segment."""
+        return w
+
+    @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-        """[S, B, D] to [S, B, D]; `w` holds the block's parameters and buffers by name."""
+        """[S, B, D] to [S, B, D]."""
         raise NotImplementedError
 
 

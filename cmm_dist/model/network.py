@@ -1,12 +1,16 @@
 """The weights of HRM, TRM and CMM: one module, shaped by settings. `Recursion` runs it."""
 
+import dataclasses
+
+import torch
 from torch import nn
 
 from cmm_dist import plugins
+from cmm_dist.errors import UserError
 from cmm_dist.model.ends import EmbeddingAndHeads, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
 from cmm_dist.model.mixers.plain import PlainBlock
-from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.settings.schema import Config, ModelConfig
 from cmm_dist.tasks import Task
 
 
@@ -36,7 +40,22 @@ class Network(nn.Module):
         part = plugins.find("mixer", self.config.mixer)
         if block_class(self.config.mixer) is PlainBlock:
             return PlainBlock(part, self.config, self.ends.tokens, self.task)
-        return part(self.config, self.ends.tokens)
+        return part(self.config, self.task.shape if part.any_size else self.ends.tokens)
+
+    @property
+    def takes(self) -> Task | str:
+        """Its task, or only the task's name if it solves boards of any size."""
+        resizes = block_class(self.config.mixer).any_size and self.task.has("window")
+        return self.task.name if resizes else self.task
+
+    def for_puzzles(self, task: Task) -> "Network":
+        """The same weights for the boards of `task`, if it takes those; else itself."""
+        if task == self.task or task.name != self.takes:
+            return self
+        with torch.device("meta"):
+            network = Network(self.config, dataclasses.replace(self.task, size=task.size))
+        network.load_state_dict(self.state_dict(keep_vars=True), assign=True)
+        return network
 
     @staticmethod
     def owner_of(name: str) -> tuple[str, str]:
@@ -59,3 +78,19 @@ class Network(nn.Module):
     def parameter_count(self) -> int:
         """Counted as HRM and TRM count: without the prefix vector and the fixed initial states."""
         return sum(p.numel() for name, p in self.named_parameters() if name != "ends.prefix")
+
+
+def network_to_train(config: Config, task: Task) -> Network:
+    """For the boards of `task`, or for the windows that `train.window` cuts from them."""
+    if not (side := config.train.window):
+        return Network(config.model, task)
+    if not task.has("window"):
+        raise UserError(f"train.window is for mazes, and the data is {task}; set it to null")
+    if not block_class(config.model.mixer).any_size:
+        raise UserError(
+            f"the weights of model.mixer={config.model.mixer} fit one size of board, so it cannot "
+            "learn on windows; use model.mixer=neighbours or train.window=null"
+        )
+    if side > task.size:
+        raise UserError(f"train.window={side} exceeds the side of the {task}; lower it")
+    return Network(config.model, dataclasses.replace(task, size=side))

@@ -20,9 +20,13 @@ class Draws:
         self._generator = torch.Generator(device).manual_seed(seed)
         self._slots, self._total = slots, total
 
-    def normal(self, like: Tensor) -> Tensor:
-        """A read-only view with the shape [slots, S, D] and the type of `like`."""
+    def normal(self, like: Tensor, channel_major: bool = False) -> Tensor:
+        """A read-only view with the shape [slots, S, D] and the type of `like`.
+
+        For a `channel_major` block, whose vector loads run along the slots, i's window starts at i.
+        """
         _, tokens, width = like.shape
         size = tokens * width + _STRIDE * self._total
         table = torch.randn(size, generator=self._generator, device=like.device).to(like.dtype)
-        return table.as_strided(like.shape, (_STRIDE, width, 1), _STRIDE * self._slots.start)
+        strides = (1, 1, tokens) if channel_major else (_STRIDE, width, 1)
+        return table.as_strided(like.shape, strides, strides[0] * self._slots.start)

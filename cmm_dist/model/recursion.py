@@ -107,17 +107,23 @@ class Recursion:
             if name in self.parameters:
                 tensor = self._cast(tensor, owner, own_name)
             self._weights.setdefault(owner, {})[own_name] = tensor
+        for name in {*network.route("low"), *network.route("high")}:
+            self._weights[name] = dict(self._block(name).prepare(self._weights[name]))
+        self._channel_major = self._block("low.0").channel_major
         # For calls without a gradient, which then compile alike in training and in evaluation.
         self._constants = {
             owner: {name: tensor.detach() for name, tensor in weights.items()}
             for owner, weights in self._weights.items()
         }
 
+    def _block(self, name: str) -> Block:
+        return cast(Block, self.network.get_submodule(name))
+
     def _cast(self, weight: Tensor, owner: str, name: str) -> Tensor:
         execution = self.execution
         if owner == "ends":
             return weight.to(execution.state_dtype)
-        if execution.half and name in cast(Block, self.network.get_submodule(owner)).by_columns:
+        if execution.half and name in self._block(owner).by_columns:
             return weight.T.to(execution.dtype, memory_format=torch.contiguous_format).T
         return weight.to(execution.dtype)
 
@@ -126,8 +132,12 @@ class Recursion:
         # The weights are cast already; autocast's own cache would only pin stale copies.
         return torch.autocast(like.device.type, dtype if half else None, half, cache_enabled=False)
 
-    def _token_major(self, z: Tensor) -> Tensor:
-        z = z.transpose(0, 1).contiguous()  # free: states stay token-major in memory
+    def _for_blocks(self, z: Tensor) -> Tensor:
+        """[B, S, D] to [S, B, D]. It is free, since states stay in the blocks' order in memory."""
+        if self._channel_major:
+            z = z.permute(2, 1, 0).contiguous().permute(1, 2, 0)
+        else:
+            z = z.transpose(0, 1).contiguous()
         if self.execution.compile and z.requires_grad != torch.is_grad_enabled():
             # Or each mix of inputs with and without a gradient would be compiled anew.
             return z.detach().requires_grad_(torch.is_grad_enabled())
@@ -144,12 +154,11 @@ class Recursion:
         """`_update` with the network of `level`, on [B, S, D]."""
         differentiate, noise = torch.is_grad_enabled(), noise or self.config.noise
         weights = self._weights if differentiate else self._constants
-        blocks = [
-            (cast(Block, self.network.get_submodule(name)).run, weights[name])
-            for name in self.network.route(level)
-        ]
-        zeta = draws.normal(z).transpose(0, 1) if draws and noise.enabled else None
-        z, context = self._token_major(z), None if context is None else self._token_major(context)
+        blocks = [(self._block(name).run, weights[name]) for name in self.network.route(level)]
+        zeta = None
+        if draws and noise.enabled:
+            zeta = draws.normal(z, self._channel_major).transpose(0, 1)
+        z, context = self._for_blocks(z), None if context is None else self._for_blocks(context)
         update = compiled(_update) if self.execution.compile else _update
         checkpoint = differentiate and self.execution.checkpoint
         with self._autocast(z):
@@ -199,9 +208,13 @@ class Recursion:
     ) -> State:
         """N_H cycles.
 
-        With `draws`, noise follows every F: the model's own, unless `noise` is given.
+        With `draws` there is noise: the model's own, unless `noise` is given. It follows every F,
+        or is held: added to x once, so that it pulls the same way for the whole segment.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
+        noise = noise or self.config.noise
+        if draws and noise.enabled and noise.kind == "held":
+            x, draws = torch.add(x, draws.normal(x), alpha=noise.sigma), None
         gradient = "all_cycles" if full_gradient else self.config.gradient
         for cycles_left in reversed(range(self.config.h_cycles)):
             with _gradient_if(gradient == "all_cycles" or cycles_left == 0):

@@ -31,6 +31,7 @@ class Segment:
     halting: Tensor  # float32 [B, 2]
     solved: Tensor  # bool [B]
     is_last: Tensor  # bool [B]: this was segment N_super
+    segments: Tensor  # int64 [B]: spent on the puzzle, this one included
     recursion: Recursion
     draws: Draws
     slots: range

@@ -53,6 +53,7 @@ class SegmentObjective:
         segment = Segment(
             *(carry.inputs, carry.labels, x, *state, logits, halting, solved),
             is_last=carry.segments >= self.config.act.max_segments,
+            segments=carry.segments,
             recursion=recursion,
             draws=draws,
             slots=slots,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from cmm_dist.model.hardware import DTYPES
-from cmm_dist.model.network import Network
+from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.objective.watch import measuring_period
 from cmm_dist.planning.meter import Work
 from cmm_dist.planning.trace import Trace, trace_segment
@@ -76,7 +76,7 @@ class Estimator:
 
     def network(self) -> Network:
         with torch.device("meta"):
-            return Network(self.config.model, self.task)
+            return network_to_train(self.config, self.task)
 
     def trace(self, layout: Layout) -> Trace:
         return trace_segment(self.config, self.task, layout, DTYPES[self.precision])

@@ -11,7 +11,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from cmm_dist.model.compiling import compiled_by
-from cmm_dist.model.network import Network
+from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.rehearsal import Rehearsal
@@ -46,7 +46,7 @@ def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
     execution = Execution.of_training(config.engine, dtype, compile=True, on_gpu=True)
     with torch.device("meta"):
-        network = Network(config.model, task)
+        network = network_to_train(config, task)
     with FakeTensorMode(allow_non_fake_inputs=True):
         for module in network.modules():
             for name, buffer in module.named_buffers(recurse=False):

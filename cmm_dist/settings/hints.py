@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 # The official HRM and TRM code's names, and the paper's, in lower case.
 _OURS = {
+    "h_cycles": "model.h_cycles",
     "l_layers": "model.layers",
     "num_heads": "model.heads",
     "pos_encodings": "model.positions",

@@ -9,8 +9,10 @@ from cmm_dist.plugins import BUILT_IN
 
 Term = str  # one of TERMS, or a plugin's
 TERMS: tuple[Term, ...] = tuple(BUILT_IN["loss"])
-TASK_TERMS = ("lm", "bce")  # all others are auxiliary
+TASK_TERMS = ("lm", "bce", "wave")  # all others are auxiliary
 Precision = Literal["fp32", "fp16", "bf16"]
+NoiseKind = Literal["additive", "multiplicative", "held"]
+_CHANNEL_GROUPS = {"grid": 4, "lean_grid": 8, "neighbours": 4}  # into which a mixer splits D
 
 
 def _read_exponent(value: Any) -> Any:
@@ -58,7 +60,7 @@ class RunConfig(Section):
 
 
 class NoiseConfig(Section):
-    kind: Literal["none", "additive", "multiplicative"] = "additive"
+    kind: Literal["none", NoiseKind] = "additive"
     sigma: Amount = 0.0
 
     @property
@@ -103,12 +105,16 @@ class ModelConfig(Section):
                 f"model.hidden_size={self.hidden_size} does not split into model.heads="
                 f"{self.head_count} heads{' of even width' if self.rotary else ''}"
             )
-        if self.mixer == "grid" and self.hidden_size % 4:
-            raise ValueError("model.mixer=grid needs a model.hidden_size that is a multiple of 4")
-        if self.mixer == "grid" and (self.positions == "learned" or self.initial_state == "fixed"):
+        if self.hidden_size % (parts := _CHANNEL_GROUPS.get(self.mixer, 1)):
+            raise ValueError(
+                f"model.mixer={self.mixer} needs a model.hidden_size that is a multiple of {parts}"
+            )
+        breaks_symmetry = self.positions == "learned" or self.initial_state == "fixed"
+        if self.mixer in ("grid", "lean_grid") and breaks_symmetry:
             raise ValueError(
                 "model.positions=learned and model.initial_state=fixed would break the symmetry "
-                "of model.mixer=grid; use model.positions=auto and model.initial_state=input"
+                f"of model.mixer={self.mixer}; use model.positions=auto and "
+                "model.initial_state=input"
             )
         if self.positions == "rope" and self.mixer != "attention":
             raise ValueError("model.positions=rope needs model.mixer=attention")
@@ -126,6 +132,7 @@ class ActConfig(Section):
 class TrainConfig(Section):
     batch_size: Positive = 250  # B, over all ranks
     micro_batch_size: Positive | None = None
+    window: Annotated[int, Field(ge=2)] | None = None  # the side of the boards that are trained on
     segments_per_batch: Positive = 1  # N_accum
     segments_per_step: Positive = 1  # N_grad
     epochs: PositiveAmount = 50_000
@@ -145,6 +152,7 @@ class Weights(Options):
     rh_stable: Amount = 0.0
     rh_unstable: Amount = 0.0
     return_z: Amount = 0.0
+    wave: Amount = 0.0
 
 
 class Priority(Options):
@@ -158,6 +166,7 @@ class Priority(Options):
     rh_stable: PositiveAmount = 1.0
     rh_unstable: PositiveAmount = 1.0
     return_z: PositiveAmount = 1.0
+    wave: PositiveAmount = 1.0
 
 
 class BalanceConfig(Section):
@@ -240,6 +249,29 @@ class EvalConfig(Section):
     variants: Positive | None = 16  # of an ARC task, that vote
 
 
+class Advice(Section):
+    """What a model recommends at test time. Flags and arguments override it."""
+
+    segments: Positive | None = None
+    restarts: Positive | None = None
+    noise: Amount | None = None
+    noise_kind: NoiseKind | None = None
+
+
+class SolveConfig(Advice):
+    h_cycles: Positive | None = None  # of the model that is evaluated and exported
+
+    @property
+    def advice(self) -> Advice:
+        return Advice(**self.model_dump(exclude={"h_cycles"}))
+
+    @model_validator(mode="after")
+    def _restarts_differ(self) -> Self:
+        if (self.restarts or 1) > 1 and self.noise == 0:
+            raise ValueError("with solve.noise=0 all solve.restarts are the same run; raise it")
+        return self
+
+
 class LossScaleConfig(Section):
     initial: Annotated[float, Field(ge=1, le=2.0**100)] = 65_536.0
     growth_interval: Positive = 500
@@ -275,6 +307,7 @@ class Config(Section):
     optim: OptimConfig = OptimConfig()
     ema: EmaConfig = EmaConfig()
     eval: EvalConfig = EvalConfig()
+    solve: SolveConfig = SolveConfig()
     engine: EngineConfig = EngineConfig()
     wandb: WandbConfig = WandbConfig()
 

@@ -12,7 +12,7 @@ import pydantic
 import yaml
 
 from cmm_dist.errors import UserError
-from cmm_dist.settings.schema import Amount, ModelConfig, Positive, Section
+from cmm_dist.settings.schema import Advice, ModelConfig, Positive, Section
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.run_folder import RunFolder
@@ -20,14 +20,6 @@ from cmm_dist.storage.run_folder import RunFolder
 FORMAT_VERSION = 1
 CARD, WEIGHTS = "config.yaml", "model.safetensors"
 SHIPPED = Path(__file__).parents[1] / "shipped"
-
-
-class Advice(Section):
-    """What a model recommends at test time. Flags and arguments override it."""
-
-    segments: Positive | None = None
-    restarts: Positive | None = None
-    noise: Amount | None = None
 
 
 class Card(Section):

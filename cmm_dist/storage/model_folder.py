@@ -14,8 +14,8 @@ from cmm_dist import plugins
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.network import Network
-from cmm_dist.settings.schema import ModelConfig
-from cmm_dist.storage.card import CARD, WEIGHTS, Advice, Card, locate_model, read_folder
+from cmm_dist.settings.schema import Advice, ModelConfig
+from cmm_dist.storage.card import CARD, WEIGHTS, Card, locate_model, read_folder
 from cmm_dist.storage.embeddings import (
     Embeddings,
     read_embeddings,

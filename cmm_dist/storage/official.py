@@ -16,8 +16,8 @@ from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
 from cmm_dist.log import log
 from cmm_dist.settings.loader import flatten, parse_yaml
-from cmm_dist.settings.schema import Count, ModelConfig, Positive, PositiveAmount
-from cmm_dist.storage.card import Advice, explain, is_model_folder
+from cmm_dist.settings.schema import Advice, Count, ModelConfig, Positive, PositiveAmount
+from cmm_dist.storage.card import explain, is_model_folder
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of

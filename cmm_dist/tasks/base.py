@@ -256,6 +256,15 @@ class Task:
         images = [np.reshape(image, boards.shape) for image in self.symmetries(boards)]
         return np.stack([boards, *images], 1).astype(self.token_type)
 
+    def window(
+        self, question: np.ndarray, side: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A puzzle of that side, made from a part of the question, and its label.
+
+        A task that defines this has the same tokens and rules at every size.
+        """
+        raise self._lacks("windows", "window")
+
     def identity(self, questions: np.ndarray) -> np.ndarray:
         """uint64 [n]: equal just when one puzzle is the other in disguise."""
         return hash_boards(self._images(questions)).min(1)

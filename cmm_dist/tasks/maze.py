@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -196,6 +197,25 @@ class Maze(Task):
         turned = self._turns(questions)[np.arange(len(questions))[:, None], chosen]
         # Turning the old label would teach eight conflicting rules for choosing a path.
         return turned, self.solve(turned.reshape(-1, self.seq_len))[0].reshape(turned.shape)
+
+    def window(
+        self, question: np.ndarray, side: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The walls around a random cell, which is the new G. S is among the farther cells."""
+        small, board = Maze(side), np.minimum(question, OPEN).reshape(self.shape)
+        free = np.flatnonzero(question != WALL)
+        # A way as long as the window is wide; failing that, any.
+        for fewest in chain(repeat(side, 20), repeat(2)):
+            place = np.array(divmod(free[rng.integers(len(free))], self.size))
+            top, left = corner = (place - rng.integers(side, size=2)).clip(0, self.size - side)
+            cut = board[top : top + side, left : left + side].copy()
+            cut[tuple(place - corner)] = GOAL
+            cut = cut.reshape(1, -1)
+            passable, _, goal = small._boards(cut)[0]
+            if len(rings := small._rings(passable, goal)) >= fewest:
+                break
+        cut[0, small._cell(rings[rng.integers(len(rings) // 2, len(rings))])] = START
+        return cut[0], small.solve(cut)[0][0]
 
     def identity(self, questions: np.ndarray) -> np.ndarray:
         swap_ends = np.array([0, WALL, OPEN, GOAL, START, PATH], np.uint8)

@@ -24,8 +24,10 @@ from cmm_dist.training.trainer import Trainer
 def _method(trainer: Trainer) -> str:
     """All that a score depends on and a resumed run may change."""
     settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
-    variants = f" eval.variants={settings.variants}" if trainer.table else ""
-    return f"eval.limit={settings.limit} eval.segments={settings.segments}{variants} in {precision}"
+    more = f" eval.variants={settings.variants}" if trainer.table else ""
+    if cycles := trainer.config.solve.h_cycles:
+        more += f" solve.h_cycles={cycles}"
+    return f"eval.limit={settings.limit} eval.segments={settings.segments}{more} in {precision}"
 
 
 def _held(trainer: Trainer) -> dict[str, Any] | None:
@@ -45,7 +47,8 @@ def _keep(
     notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
     notes["scored_with"] = _method(trainer)
     best = RunFolder(trainer.config.run.dir).best
-    export_model(best, kept.config, kept.task, kept.state_dict(), notes, None, embeddings)
+    advice = trainer.config.solve.advice
+    export_model(best, kept.config, kept.task, kept.state_dict(), notes, advice, embeddings)
 
 
 def keep_if_best(

@@ -43,14 +43,15 @@ def evaluate(
     """Of `network`, with rank 0's `embeddings`, or else of the run's EMA weights. A collective."""
     config, world = trainer.config, trainer.world
     recursion = Recursion(network or trainer.ema.network, trainer.execution)
+    task = recursion.network.task
     # The size of a training pass: it is known to fit, and its compiled graph exists.
     batch_size = config.eval.batch_size or len(trainer.pieces[0])
-    tally, keeping, seen = Tally.zero(trainer.network.task), np.zeros(2, np.int64), 0
-    questions = answers = np.zeros((0, trainer.network.task.seq_len), np.uint8)
+    tally, keeping, seen = Tally.zero(task), np.zeros(2, np.int64), 0
+    questions = answers = np.zeros((0, task.seq_len), np.uint8)
     if table := trainer.table:
         folder, settings = shard_folder(config.data.path), config.eval
         problems = [p for p in read_problems(folder)[1] if p.split == split][: settings.limit]
-        ballots = Ballots(trainer.network.task, problems, embeddings or table, settings.variants)
+        ballots = Ballots(task, problems, embeddings or table, settings.variants)
         votes = poll(recursion, ballots, settings.segments, batch_size, world, trainer.heartbeat)
         scores = votes.scores(problems) if world.is_main else {}
         scored = sum(bool(problem.answers) for problem in problems)
@@ -70,5 +71,5 @@ def evaluate(
                 questions, answers = puzzles.inputs[:_BOARDS], predicted[:_BOARDS]
     own_counts = torch.tensor([*keeping.tolist(), *tally.counts()], device=world.device)
     found, lost, *counts = world.sum(own_counts).tolist()
-    metrics = Tally.from_counts(counts).metrics(trainer.network.task)
+    metrics = Tally.from_counts(counts).metrics(task)
     return Evaluation(split, metrics | {"lost": lost / max(found, 1)}, questions, answers)

@@ -14,7 +14,7 @@ from cmm_dist.data.shards.stream import BatchStream
 from cmm_dist.model.carry import Batch, draw_min_segments
 from cmm_dist.settings.schema import Config
 
-EXPLORATION_STREAM, NOISE_STREAM = 1, 2  # keep a seed's two uses apart
+EXPLORATION_STREAM, NOISE_STREAM, _WINDOW_STREAM = 1, 2, 4  # keep a seed's uses apart
 
 
 class Feed:
@@ -27,7 +27,8 @@ class Feed:
         position = (folder, config.train.batch_size, config.run.seed, self._next_batch)
         self._stream: ArcStream | BatchStream
         self.catalogue: Catalogue | None = None
-        if read_manifest(folder).task.few_shot:
+        self.task = read_manifest(folder).task
+        if self.task.few_shot:
             self._stream = ArcStream(*position, wanted=[s for piece in pieces for s in piece])
             self.catalogue = self._stream.catalogue
         else:
@@ -43,6 +44,10 @@ class Feed:
             return
         started = time.perf_counter()
         inputs, labels, *ids = next(self._stream)
+        if side := config.train.window:
+            rng = np.random.default_rng((config.run.seed, _WINDOW_STREAM, self._next_batch))
+            windows = [self.task.window(question, side, rng) for question in inputs]
+            inputs, labels = map(np.stack, zip(*windows, strict=True))
         self.seconds_waited += time.perf_counter() - started
         key = (config.run.seed, EXPLORATION_STREAM, self._next_batch)
         columns = (inputs, labels, draw_min_segments(key, len(inputs), config.act))

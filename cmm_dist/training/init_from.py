@@ -16,7 +16,7 @@ _FREE = ("h_cycles", "l_cycles", "euler_step", "gradient", "noise")
 
 
 def start_from(network: Network, model: str) -> None:
-    source = load_network(model)
+    source = load_network(model).for_puzzles(network.task)
     if source.task != network.task:
         raise UserError(f"run.init_from={model} solves {source.task}, not {network.task}")
     needed, free = list[str](), list[str]()

@@ -131,6 +131,8 @@ def _make(config: OptimConfig, groups: Groups) -> torch.optim.Optimizer:
 def _describe(config: OptimConfig, device: torch.device) -> str:
     if config.name == "adamw":
         return f"AdamW, eps {config.eps:g}"
+    if config.name == "muon":
+        return "Muon for the blocks' matrices, and AdamW for the rest"
     if config.name != "adam_atan2":
         return ", ".join([config.name, *(f"{key} {value}" for key, value in config.options)])
     if isinstance(reason := _fused_kernel(device), str):
@@ -149,6 +151,8 @@ def build_optimizer(
         if (members := [p for name, p in named if (name in EMBEDDING) == embedding])
     ]
     optimizer = _make(config, groups)
+    if config.name == "muon" and zero_stage:
+        raise UserError("Muon needs whole matrices, which ZeRO cuts up; use engine.zero_stage=0")
     if config.name not in plugins.BUILT_IN["optimizer"]:
         require_fit(partial(_make, config), config.name, device, zero_stage)
     return optimizer, _describe(config, device)

@@ -91,7 +91,7 @@ class Recorder:
         self._writer.raise_failure()
         if evaluation and evaluation.metrics["puzzles"]:
             self._writer.add(partial(self._keep_if_best, evaluation, *self._model()))
-        self._wandb.log(row, self.trainer.network.task, evaluation)
+        self._wandb.log(row, self.trainer.feed.task, evaluation)
         self._bar.show(row, self._seconds_left(row))
         self._start_window()
 
@@ -168,8 +168,9 @@ class Recorder:
         run, step = self.run, notes["step"]
         with writing(run):
             # The model first: a kill in between then costs a replay, never a missing model.
+            advice = self.config.solve.advice
             card = export_model(
-                run.model, ema.config, ema.task, ema.state_dict(), notes, embeddings=embeddings
+                run.model, ema.config, ema.task, ema.state_dict(), notes, advice, embeddings
             )
             if card.embeddings:
                 snapshot.state["embeddings"] = card.embeddings

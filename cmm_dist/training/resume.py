@@ -24,6 +24,7 @@ _MAY_CHANGE = (
     "plugins",
     "engine.",
     "eval.",
+    "solve.",
     "wandb.",
     "run.dir",
     "run.init_from",

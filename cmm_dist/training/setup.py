@@ -14,7 +14,7 @@ from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.engine.world import World
 from cmm_dist.log import log
 from cmm_dist.model import hardware
-from cmm_dist.model.network import Network
+from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.moved import renamed
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
@@ -40,7 +40,7 @@ def build_trainer(
     heartbeat: Callable[[], None] = lambda: None,
 ) -> tuple[Trainer, dict[str, Any]]:
     torch.manual_seed(config.run.seed)
-    network = Network(config.model, manifest.task)
+    network = network_to_train(config, manifest.task)
     if not checkpoint:
         network.load_state_dict(world.on_main(partial(_first_weights, network, config)))
     schedule = Schedule(config, manifest.base_puzzles)
@@ -68,7 +68,9 @@ def build_trainer(
         },
     }
     snapshot = world.on_main(partial(read_checkpoint, checkpoint)) if checkpoint else None
-    trainer = Trainer(config, world, network, execution, schedule, snapshot, heartbeat)
+    trainer = Trainer(
+        config, world, network, execution, schedule, snapshot, heartbeat, manifest.task
+    )
     if trainer.table and checkpoint and snapshot:
         trainer.table.fill(partial(read_embeddings, checkpoint, snapshot.state["embeddings"]))
     elif trainer.table and config.run.init_from:

@@ -26,6 +26,7 @@ from cmm_dist.settings.schedule import Schedule
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.checkpoint import Snapshot, sections
+from cmm_dist.tasks import Task
 from cmm_dist.training.ema import Ema
 from cmm_dist.training.feed import NOISE_STREAM, Feed
 from cmm_dist.training.optimizer import build_optimizer
@@ -54,8 +55,12 @@ class Trainer:
         schedule: Schedule,
         snapshot: Snapshot | None = None,
         heartbeat: Callable[[], None] = lambda: None,
+        task: Task | None = None,
     ) -> None:
-        """`heartbeat` is called after each pass, to show a watchdog that the rank is alive."""
+        """`heartbeat` is called after each pass, to show a watchdog that the rank is alive.
+
+        `task` is what the exported model solves, where `network` is for windows of it.
+        """
         self.config, self.world, self.execution, self.schedule = config, world, execution, schedule
         self.network = network.to(world.device)
         self.heartbeat = self.beat = heartbeat  # `beat` is its released name
@@ -67,7 +72,9 @@ class Trainer:
         self.balance = Balance(config.loss)
         fp16, scaling = execution.dtype == torch.float16, config.engine.loss_scale
         self.scale = LossScale(scaling.initial if fp16 else 1.0, scaling.growth_interval, fp16)
-        self.ema = Ema(network, config.ema)
+        self.ema = Ema(network.for_puzzles(task or network.task), config.ema)
+        if cycles := config.solve.h_cycles:
+            self.ema.network.config = config.model.model_copy(update={"h_cycles": cycles})
         states = execution.state_dtype
         self.carries = [
             Carry.empty(network, len(piece), states).to(world.device, states)

@@ -2,11 +2,13 @@
 
 import re
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import pytest
 import torch
 
+from cmm_dist import plugins
 from cmm_dist.planning.trace import trace_segment
 from cmm_dist.settings.loader import load_config
 from cmm_dist.settings.slots import lay_out
@@ -21,7 +23,7 @@ def test_make_kernels_builds_every_mixer_for_both_gpus():
     output = subprocess.check_output(["make", "kernels"], cwd=Path(__file__).parents[2], text=True)
 
     built = re.findall(r"^(\w+) +sm_(\d+) .*built [1-9]", output, re.MULTILINE)
-    assert built == [(mixer, sm) for mixer in ("mlp", "attention", "grid") for sm in ("70", "75")]
+    assert sorted(built) == sorted(product(plugins.BUILT_IN["mixer"], ("70", "75")))
 
 
 @pytest.mark.parametrize("preset", RELEASED)

@@ -99,6 +99,17 @@ def test_refilled_slots_compute_what_a_puzzle_alone_does(mixer):
     assert len(stops) > 2
 
 
+def test_the_protocols_kind_of_noise_comes_before_the_models():
+    def answers(trained_with, noise_kind):
+        network = tiny_network()
+        network.config = network.config.model_copy(update={"noise": NoiseConfig(kind=trained_with)})
+        protocol = Protocol(2, noise=1.0, noise_kind=noise_kind)
+        attempts = search(Recursion(network), PUZZLES.inputs, protocol, Goal(fixed=(2,)))
+        return [attempt.fixed[2].tolist() for attempt in attempts]
+
+    assert answers("additive", "held") == answers("held", None) != answers("additive", None)
+
+
 def test_compiled_code_sees_one_shape(monkeypatch):
     shapes = set()
 
@@ -127,6 +138,7 @@ def test_compiled_code_sees_one_shape(monkeypatch):
         (0.01, {"restarts": 8, "noise": 0.3}, {"restarts": 1}, Protocol(16, 1, 0.0)),
         (0.01, {"restarts": 8, "noise": 0.3}, {"noise": 0}, Protocol(16, 1, 0.0)),
         (0.01, {"segments": 64, "noise": 0.3}, {"segments": 2}, Protocol(2, 1, 0.3)),
+        (0.01, {"noise_kind": "held"}, {"noise": 0.3}, Protocol(16, 1, 0.3, noise_kind="held")),
     ],
 )
 def test_flags_come_before_the_models_advice_and_that_before_defaults(

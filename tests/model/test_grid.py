@@ -15,10 +15,15 @@ CONFIG = ModelConfig(
 BOXES = {4: (2, 2), 6: (2, 3), 9: (3, 3)}
 
 
-def random_network(size):
+@pytest.fixture(params=["grid", "lean_grid"])
+def mixer(request):
+    return request.param
+
+
+def random_network(mixer, size):
     """Every weight is drawn, so that no zero at the start can hide a broken symmetry."""
     torch.manual_seed(size)
-    network = Network(CONFIG, get_task("sudoku", size))
+    network = Network(CONFIG.model_copy(update={"mixer": mixer}), get_task("sudoku", size))
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.3)
     return network
@@ -66,8 +71,8 @@ def assert_same(actual, expected):
 
 
 @pytest.mark.parametrize("size", BOXES)
-def test_a_board_symmetry_moves_the_logits_alike_and_leaves_halting_alone(size):
-    network, boards = random_network(size), random_boards(size)
+def test_a_board_symmetry_moves_the_logits_alike_and_leaves_halting_alone(mixer, size):
+    network, boards = random_network(mixer, size), random_boards(size)
     logits, halting = run(network, boards)
     for order in generators(size):
         assert not torch.allclose(logits[:, order], logits, atol=1e-3)
@@ -75,8 +80,8 @@ def test_a_board_symmetry_moves_the_logits_alike_and_leaves_halting_alone(size):
 
 
 @pytest.mark.parametrize("size", BOXES)
-def test_relabelled_digits_relabel_the_logits_and_leave_halting_alone(size):
-    network, boards = random_network(size), random_boards(size)
+def test_relabelled_digits_relabel_the_logits_and_leave_halting_alone(mixer, size):
+    network, boards = random_network(mixer, size), random_boards(size)
     logits, halting = run(network, boards)
     for token in range(2, size + 1):
         names = torch.from_numpy(exchange(size + 2, token, token + 1))
@@ -85,32 +90,32 @@ def test_relabelled_digits_relabel_the_logits_and_leave_halting_alone(size):
 
 
 @pytest.mark.parametrize("size", BOXES)
-def test_exchanging_rows_of_different_bands_is_no_symmetry(size):
-    network, boards = random_network(size), random_boards(size)
+def test_exchanging_rows_of_different_bands_is_no_symmetry(mixer, size):
+    network, boards = random_network(mixer, size), random_boards(size)
     order = np.arange(size * size).reshape(size, size)[exchange(size, 0, size - 1)].flatten()
     moved = run(network, boards[:, order])[0]
     assert not torch.allclose(moved, run(network, boards)[0][:, order], atol=1e-3)
 
 
-def test_a_puzzle_does_not_hear_the_others_in_its_batch():
-    network, boards = random_network(6), random_boards(6)
+def test_a_puzzle_does_not_hear_the_others_in_its_batch(mixer):
+    network, boards = random_network(mixer, 6), random_boards(6)
     assert_same(run(network, boards[1:2]), [part[1:2] for part in run(network, boards)])
 
 
-def test_every_answer_is_a_digit():
-    logits, _ = run(random_network(9), random_boards(9))
+def test_every_answer_is_a_digit(mixer):
+    logits, _ = run(random_network(mixer, 9), random_boards(9))
     assert logits.shape == (3, 81, 11)
     assert logits.argmax(-1).min() >= 2
 
 
-def test_the_same_weights_fit_every_board_size():
-    shapes = [{k: v.shape for k, v in random_network(n).state_dict().items()} for n in BOXES]
+def test_the_same_weights_fit_every_board_size(mixer):
+    shapes = [{k: v.shape for k, v in random_network(mixer, n).state_dict().items()} for n in BOXES]
     assert shapes[0] == shapes[1] == shapes[2]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
-def test_every_weight_gets_a_finite_gradient(dtype):
-    network = random_network(4)
+def test_every_weight_gets_a_finite_gradient(mixer, dtype):
+    network = random_network(mixer, 4)
     logits, halting = run(network, random_boards(4), dtype)
     (logits[..., 2:].float().square().mean() + halting.float().mean()).backward()
     for name, parameter in network.named_parameters():
@@ -127,6 +132,6 @@ def test_a_maze_is_refused_with_the_remedy():
     ("setting", "value"),
     [("hidden_size", 18), ("positions", "learned"), ("initial_state", "fixed")],
 )
-def test_a_setting_that_breaks_the_symmetry_is_refused_by_name(setting, value):
+def test_a_setting_that_breaks_the_symmetry_is_refused_by_name(mixer, setting, value):
     with pytest.raises(pydantic.ValidationError, match=f"model.{setting}"):
-        ModelConfig(mixer="grid", **{setting: value})
+        ModelConfig(mixer=mixer, **{setting: value})

@@ -107,14 +107,27 @@ def test_noise_follows_every_application_of_f(kind):
     torch.testing.assert_close(tuple(found), (z_h, z_l))
 
 
-def test_noise_is_standard_normal_and_uncorrelated_between_slots_draws_and_keys():
+def test_held_noise_is_one_draw_on_x_for_the_whole_segment():
+    recursion, x = tiny(torch.float64, noise={"kind": "held", "sigma": 0.3})
+    pulled = x + 0.3 * Draws((1,), range(3), 3, CPU).normal(x)
+
+    found = recursion.segment(recursion.initial(x), x, Draws((1,), range(3), 3, CPU))
+
+    torch.testing.assert_close(found, recursion.segment(recursion.initial(x), pulled))
+
+
+@pytest.mark.parametrize("channel_major", [False, True])
+def test_noise_is_standard_normal_and_uncorrelated_between_slots_draws_and_keys(channel_major):
     like = torch.empty(3, 100, 200)
     draws = Draws((1, 2), range(3), 3, CPU)
     other = Draws((1, 3), range(3), 3, CPU)
 
-    rows = torch.cat([draws.normal(like), draws.normal(like), other.normal(like)]).flatten(1)
+    rows = torch.cat([each.normal(like, channel_major) for each in (draws, draws, other)]).flatten(
+        1
+    )
 
     torch.testing.assert_close(rows @ rows.T / 20_000, torch.eye(9), atol=0.04, rtol=0)
+    assert len(rows[0].unique()) > 19_900  # no number serves a slot twice
     assert rows.pow(4).mean().item() == pytest.approx(3, abs=0.1)
 
 

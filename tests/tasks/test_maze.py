@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.maze import WALL, Maze
 from tests.tasks.reference import maze_label
 
 
@@ -68,3 +69,27 @@ def test_a_drawing_shows_the_path_and_marks_a_changed_wall():
     task = get_task("maze", 2)
     question, answer = task.from_text(["S #G", "SooG"])
     assert task.draw(question, answer).plain.splitlines()[1:3] == ["│S o │", "│! G │"]
+
+
+@pytest.mark.parametrize("side", [2, 6, 14])
+def test_a_window_has_walls_of_the_maze_new_ends_and_their_label(side):
+    task, small, rng = Maze(14), Maze(side), np.random.default_rng(0)
+    (question,), _ = task.generate(1, rng)
+    parts = np.lib.stride_tricks.sliding_window_view(question.reshape(14, 14) == WALL, (side, side))
+
+    windows = [task.window(question, side, rng) for _ in range(30)]
+
+    inputs, labels = map(np.stack, zip(*windows, strict=True))
+    assert small.question_faults(inputs) == {} and small.check(inputs, labels).all()
+    assert len(np.unique(inputs, axis=0)) > 8
+    for walls in inputs.reshape(-1, side, side) == WALL:
+        assert (parts == walls).all((2, 3)).any()
+
+
+def test_a_maze_of_nothing_but_walls_and_its_ends_still_has_a_window():
+    task = Maze(6)
+    question = task.from_text(["#" * 20 + "SG" + "#" * 14])[0]
+
+    inputs, label = task.window(question, 3, np.random.default_rng(0))
+
+    assert Maze(3).check(inputs[None], label[None]).all()

@@ -18,6 +18,10 @@ METHODS = {
     "groups": ["loss.repulsion_group=2", "model.noise.kind=multiplicative", "optim.clip_norm=0.5"],
     "ours": runs.OURS,
     "grid": ["model.mixer=grid", "model.gradient=all_cycles"],
+    "lean_grid": runs.LEAN,
+    "lean_grid_adamw": [*runs.LEAN, "optim.name=adamw", "model.noise.kind=held"],
+    "neighbours": runs.NEIGHBOURS,
+    "neighbours_adamw": [*runs.NEIGHBOURS, "optim.name=adamw"],
     "hrm": [
         "--config=hrm_sudoku",
         "model.layers=1",
@@ -28,14 +32,19 @@ METHODS = {
 
 
 @pytest.fixture(scope="module")
-def reference(tiny_shards, tmp_path_factory):
+def shards(tiny_shards, tiny_mazes):
+    return lambda method: tiny_mazes if "neighbours" in method else tiny_shards
+
+
+@pytest.fixture(scope="module")
+def reference(shards, tmp_path_factory):
     """One rank, ZeRO 0."""
     done = {}
 
     def folder_of(method):
         if method not in done:
             done[method] = tmp_path_factory.mktemp(method)
-            train(tiny_shards, done[method], *METHODS[method], ranks=1)
+            train(shards(method), done[method], *METHODS[method], ranks=1)
         return done[method]
 
     return folder_of
@@ -65,6 +74,10 @@ def reference(tiny_shards, tmp_path_factory):
         ("hrm", 3, 3, True, 2),
         ("grid", 2, 1, True, None),
         ("grid", 3, 3, False, None),
+        ("lean_grid", 2, 0, True, 2),
+        ("lean_grid_adamw", 3, 3, False, None),
+        ("neighbours", 3, 0, False, 2),
+        ("neighbours_adamw", 2, 3, True, None),
         ("groups", 1, 0, False, 2),
         ("groups", 2, 1, False, None),  # each group within a rank
         ("groups", 3, 1, False, None),  # groups that span ranks
@@ -73,14 +86,14 @@ def reference(tiny_shards, tmp_path_factory):
     ],
 )
 def test_every_way_to_run_gives_the_result_of_one_rank(
-    tiny_shards, reference, tmp_path, method, ranks, stage, checkpointing, micro_batch
+    shards, reference, tmp_path, method, ranks, stage, checkpointing, micro_batch
 ):
     engine = [
         f"engine.zero_stage={stage}",
         f"engine.activation_checkpointing={checkpointing}",
         f"train.micro_batch_size={micro_batch or 'null'}",
     ]
-    train(tiny_shards, tmp_path, *METHODS[method], *engine, ranks=ranks)
+    train(shards(method), tmp_path, *METHODS[method], *engine, ranks=ranks)
 
     facts = json.loads((tmp_path / "run.json").read_text())
     assert [facts[key] for key in ("engine", "world_size", "zero_stage")] == [
@@ -93,11 +106,9 @@ def test_every_way_to_run_gives_the_result_of_one_rank(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["noise", "grid", "ours"])
-def test_two_compiled_ranks_give_the_result_of_one_eager_rank(
-    tiny_shards, reference, tmp_path, method
-):
-    result = train(tiny_shards, tmp_path, *METHODS[method], "engine.compile=true")
+@pytest.mark.parametrize("method", ["noise", "grid", "lean_grid", "neighbours", "ours"])
+def test_two_compiled_ranks_give_the_result_of_one_eager_rank(shards, reference, tmp_path, method):
+    result = train(shards(method), tmp_path, *METHODS[method], "engine.compile=true")
 
     assert ", compiled (as asked)" in result.output
     runs.assert_close(tmp_path, reference(method))

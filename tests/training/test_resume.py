@@ -46,18 +46,21 @@ def copy(finished, tmp_path):
         ["engine.zero_stage=2", "loss.weights.rh_unstable=10", "loss.balance.reset_every=2"],
         runs.OURS,
         ["model.mixer=grid", "model.gradient=all_cycles"],
+        runs.LEAN,
+        runs.NEIGHBOURS,
         ["engine.zero_stage=3", "train.freeze_embedding_after=1"],
         pytest.param(["engine.compile=true", "engine.precision=bf16"], marks=pytest.mark.slow),
     ],
 )
-def test_a_resumed_run_is_the_unbroken_run_bit_for_bit(tiny_shards, tmp_path, settings):
+def test_a_resumed_run_is_the_unbroken_run_bit_for_bit(tiny_shards, tiny_mazes, tmp_path, settings):
+    shards = tiny_mazes if settings is runs.NEIGHBOURS else tiny_shards
     settings = [*settings, "run.eval_every=3"]
-    runs.train(tiny_shards, tmp_path / "whole", *settings, prepare=runs.count_some_as_solved)
+    runs.train(shards, tmp_path / "whole", *settings, prepare=runs.count_some_as_solved)
 
     # Step 3 ends in the middle of a batch's presentations.
     for length in ("train.max_steps=3", "train.max_steps=6"):
         result = runs.train(
-            tiny_shards, tmp_path / "parts", *settings, length, prepare=runs.count_some_as_solved
+            shards, tmp_path / "parts", *settings, length, prepare=runs.count_some_as_solved
         )
 
     assert "resuming from" in result.output

@@ -1,0 +1,80 @@
+"""A mixer in which a cell hears the four cells beside it, and no others.
+
+A cell sends each neighbour a learned message of its own, and the board's edge sends zeros. News
+thus travels one cell a layer. No weight belongs to a position, so the weights fit every board.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from cmm_dist.errors import UserError
+from cmm_dist.model.ends import EmbeddingAndHeads
+from cmm_dist.model.layers import Block, Weights, linear_weight, rms_norm, truncated_normal
+from cmm_dist.plugins import register
+from cmm_dist.settings.schema import ModelConfig
+from cmm_dist.tasks import Task
+
+GAIN = 3.0  # on logits, which need a wider range than a state of unit RMS has
+
+
+def _hear(messages: Tensor, shape: tuple[int, int]) -> Tensor:
+    """[D, cells x B] to the same; its quarters come from below, the left, the right and above."""
+    below, left, right, above = messages.view(4, len(messages) // 4, *shape, -1).unbind()
+    row, column = torch.zeros_like(below[:, :1]), torch.zeros_like(below[:, :, :1])
+    heard = [  # not F.pad, for which inductor's CPU code tests every element's place
+        torch.cat([below[:, 1:], row], 1),
+        torch.cat([column, left[:, :, :-1]], 2),
+        torch.cat([right[:, :, 1:], column], 2),
+        torch.cat([row, above[:, :-1]], 1),
+    ]
+    return torch.cat(heard).flatten(1)
+
+
+class CellEmbeddingAndHeads(EmbeddingAndHeads):
+    """A token a cell, and no prefix. The halting head sees each channel's highest value."""
+
+    def __init__(self, config: ModelConfig, task: Task) -> None:
+        super().__init__()
+        if task.few_shot:
+            raise UserError(
+                f"model.mixer=neighbours has no place for the puzzle embeddings of {task}; "
+                "use model.mixer=attention or mlp"
+            )
+        self.tokens, width = task.seq_len, config.hidden_size
+        self.embedding = nn.Parameter(truncated_normal(task.vocab_size, width, std=0.5))
+        self.head = linear_weight(task.vocab_size, width)
+        self.halt_weight = nn.Parameter(torch.zeros(2, width))
+        self.halt_bias = nn.Parameter(torch.full((2,), -5.0))
+
+    def embed(self, cells: Tensor, w: Weights) -> Tensor:
+        return F.embedding(cells.T, w["embedding"]).transpose(0, 1)  # token-major in memory
+
+    def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
+        rows = z_h.transpose(0, 1)
+        logits = F.linear(rows, GAIN * w["head"]).transpose(0, 1)
+        return logits, F.linear(rows.amax(0), w["halt_weight"], w["halt_bias"])
+
+
+@register("mixer", "neighbours")
+class NeighbourBlock(Block):
+    ends = CellEmbeddingAndHeads
+    ignores = (*Block.ignores, "activation", "positions", "prefix_len", "prefix_width")
+    any_size = True
+
+    def __init__(self, config: ModelConfig, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self.shape, width = shape, config.hidden_size
+        inner = max(1, round(config.expansion * width))
+        self.send = linear_weight(width, width)
+        self.own_in = linear_weight(inner, width, gain=0.7)
+        self.heard_in = linear_weight(inner, width, gain=0.7)
+        self.bias = nn.Parameter(torch.zeros(inner))
+        self.channel_out = linear_weight(width, inner, gain=0.4)
+
+    def run(self, h: Tensor, w: Weights, config: ModelConfig) -> Tensor:  # type: ignore[override]
+        own = h.flatten(0, 1) / 2  # the input is a sum of two states
+        heard = _hear(w["send"] @ own.T, self.shape).T
+        inner = F.linear(own, w["own_in"]) + F.linear(heard, w["heard_in"]) + w["bias"]
+        update = F.linear(F.relu(inner), w["channel_out"])
+        return rms_norm(own + update, -1, config.norm_eps).view(h.shape)
