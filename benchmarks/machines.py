@@ -15,7 +15,7 @@ from benchmarks.puzzles import CMM, run
 from benchmarks.training import Bench
 from benchmarks.turns import Row, Worker, ratio, take_turns
 from cmm_dist.model.hardware import choose_precision
-from cmm_dist.model.threads import let_idle_threads_sleep
+from cmm_dist.model.threads import spin_count
 
 _WORKER = [sys.executable, "-m", "benchmarks.worker", "--config=sudoku_512"]
 _SMALL = ["model.hidden_size=128", "train.segments_per_batch=2", "train.segments_per_step=2"]
@@ -82,29 +82,30 @@ def busy(bench: Bench) -> Iterator[Row]:
         print("a busy machine is left out: it needs two cores and no GPU", file=sys.stderr)
         return
 
-    let_idle_threads_sleep()  # as `cmm` does; a worker has imported torch before it gets there
-
-    def worker(threads: int, **environment: str) -> Worker:
+    def worker(threads: int, spins: int) -> Worker:
         small = [*_TINY, _EAGER, f"engine.threads={threads}"]
         command = [*_WORKER, *bench.settings("sudoku_512", *small)]
-        return Worker(command, environment=environment)
+        # `cmm` sets this itself, but a worker has imported torch before it gets there.
+        return Worker(command, environment={"GOMP_SPINCOUNT": str(spins)})
+
+    def loaded(worker: Worker) -> float:
+        with _two_busy_processes():
+            return worker.step_seconds(3)
 
     with ExitStack() as stack:
         stack.callback(os.sched_setaffinity, 0, cores)
         os.sched_setaffinity(0, sorted(cores)[:2])
-        one, two = (stack.enter_context(worker(threads)) for threads in (1, 2))
-        spinning = stack.enter_context(worker(2, GOMP_SPINCOUNT="300000"))  # libgomp's default
-
-        def loaded(worker: Worker) -> float:
-            with _two_busy_processes():
-                return worker.step_seconds(1)
-
-        workers = {"one": one, "two": two, "spinning": spinning}
-        rivals = {name: partial(each.step_seconds, 1) for name, each in workers.items()}
-        rivals |= {f"{name}, busy": partial(loaded, workers[name]) for name in ("two", "spinning")}
-        seconds = take_turns(rivals, bench.rounds, turns=3)
+        spins = {"idle": spin_count(), "default": 300_000}
+        with _two_busy_processes():
+            spins["busy"] = spin_count()
+        two = {start: stack.enter_context(worker(2, count)) for start, count in spins.items()}
+        alone = {"one": stack.enter_context(worker(1, spins["idle"]))} | two
+        rivals = {name: partial(alone[name].step_seconds, 3) for name in ("one", "idle", "default")}
+        rivals |= {f"{start}, loaded": partial(loaded, each) for start, each in two.items()}
+        seconds = take_turns(rivals, bench.rounds, turns=2)
     name = "A step's time on two threads beside two busy processes, against one thread alone"
-    yield ratio(name, seconds["two, busy"], seconds["one"])
-    yield ratio("The same with OpenMP's default wait", seconds["spinning, busy"], seconds["one"])
+    yield ratio(name, seconds["busy, loaded"], seconds["one"])
+    yield ratio("The same if they start after the run", seconds["idle, loaded"], seconds["one"])
+    yield ratio("The same with OpenMP's default wait", seconds["default, loaded"], seconds["one"])
     name = "A step's time on two idle cores, against OpenMP's default wait"
-    yield ratio(name, seconds["two"], seconds["spinning"])
+    yield ratio(name, seconds["idle"], seconds["default"])

@@ -1,15 +1,28 @@
 """How long a CPU thread waits for work before it gives up its core. No torch."""
 
 import os
+from statistics import fmean
 
-_SPINS = "10000"  # a tenth of this already slows an idle machine
+import psutil
+
+_SPINS = 10_000  # a tenth of this already slows an idle machine
+_TAKEN = 75  # the percentage of our cores' time above which others keep them busy
+
+
+def spin_count() -> int:
+    """For the machine as it is now. Looking takes a twentieth of a second."""
+    use = psutil.cpu_percent(interval=0.05, percpu=True)
+    # A container may list fewer cores than it numbers.
+    ours = [use[core] for core in os.sched_getaffinity(0) if core < len(use)]
+    return 0 if fmean(ours or use) > _TAKEN else _SPINS
 
 
 def let_idle_threads_sleep() -> None:
     """Call it before torch is imported. What the user has set holds.
 
     By default libgomp spins 300,000 times, for milliseconds, after each operation. On a busy
-    machine the spinning thread holds the very core that the thread it waits for needs.
+    machine the spinning thread holds the very core that the thread it waits for needs. libgomp
+    reads its setting once, so a load that comes later meets a short spin and not none.
     """
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", _SPINS)
+    if not {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys():
+        os.environ["GOMP_SPINCOUNT"] = str(spin_count())
