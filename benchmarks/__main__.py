@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import counts, machines, precision, puzzles, training
+from benchmarks import counts, grid, machines, precision, puzzles, training
 from cmm_dist.model.hardware import choose_precision, describe_device, tune_cpu
 
 CASES = {
@@ -22,6 +22,7 @@ CASES = {
         training.cmm,
         training.balance,
         training.ranks,
+        grid.grid,
         machines.hosts,
         machines.busy,
         counts.counts,

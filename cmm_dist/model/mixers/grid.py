@@ -171,8 +171,8 @@ class LeanGridBlock(Block):
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
         tokens, _, width = h.shape
         own = h.permute(2, 0, 1).flatten(1) / 2
-        messages = own.view(4, 2, width // 8, -1)[:, 0].flatten(0, 1)  # half of each quarter
-        heard = _hear(_STATE_GAIN * messages, round(tokens ** (1 / 3)))
+        messages, _ = own.view(4, 2, width // 8, -1).unbind(1)  # half of each quarter
+        heard = _hear(_STATE_GAIN * messages.flatten(0, 1), round(tokens ** (1 / 3)))
         inner = F.relu(w["both_in"] @ torch.cat([own, heard]) + w["bias"])
         new = rms_norm(own + w["channel_out"] @ inner, 0, config.norm_eps)
         return new.view(width, tokens, -1).permute(1, 2, 0)

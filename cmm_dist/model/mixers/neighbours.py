@@ -18,17 +18,22 @@ from cmm_dist.tasks import Task
 GAIN = 3.0  # on logits, which need a wider range than a state of unit RMS has
 
 
+def _from_next(t: Tensor, dim: int) -> Tensor:
+    # Not F.pad, for which inductor's CPU code tests every element's place.
+    lost, kept = t.split([1, t.shape[dim] - 1], dim)
+    return torch.cat([kept, torch.zeros_like(lost)], dim)
+
+
+def _from_previous(t: Tensor, dim: int) -> Tensor:
+    kept, lost = t.split([t.shape[dim] - 1, 1], dim)
+    return torch.cat([torch.zeros_like(lost), kept], dim)
+
+
 def _hear(messages: Tensor, shape: tuple[int, int]) -> Tensor:
-    """[D, cells x B] to the same; its quarters come from below, the left, the right and above."""
+    """[D, cells x B] to the same; each quarter of the channels comes from one side."""
     below, left, right, above = messages.view(4, len(messages) // 4, *shape, -1).unbind()
-    row, column = torch.zeros_like(below[:, :1]), torch.zeros_like(below[:, :, :1])
-    heard = [  # not F.pad, for which inductor's CPU code tests every element's place
-        torch.cat([below[:, 1:], row], 1),
-        torch.cat([column, left[:, :, :-1]], 2),
-        torch.cat([right[:, :, 1:], column], 2),
-        torch.cat([row, above[:, :-1]], 1),
-    ]
-    return torch.cat(heard).flatten(1)
+    heard = _from_next(below, 1), _from_previous(left, 2), _from_next(right, 2)
+    return torch.cat([*heard, _from_previous(above, 1)]).flatten(1)
 
 
 class CellEmbeddingAndHeads(EmbeddingAndHeads):

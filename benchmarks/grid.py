@@ -1,0 +1,56 @@
+"""The two grid mixers in their presets, by calls of the block on one puzzle."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from benchmarks.training import SLOTS, Bench
+from benchmarks.turns import Row, ratio, take_turns
+from cmm_dist.data.shards.tars import read_split
+from cmm_dist.inference.pool import Pool, Run
+from cmm_dist.inference.protocol import choose_protocol
+from cmm_dist.inference.runtime import default_slots, prepare, variant
+from cmm_dist.settings.loader import load_config
+from cmm_dist.settings.shapes import calls_per_segment
+from cmm_dist.storage.model_folder import load_with_card
+
+_NEW, _OLD = _PRESETS = ("sudoku_lean", "sudoku_grid")
+
+
+def _seconds_a_call(model: str, questions: np.ndarray) -> Callable[[], float]:
+    """In a full batch of restarts, with the noise that the model recommends."""
+    network, card = load_with_card(model)
+    recursion = variant(prepare(network), compile=True)
+    slots = default_slots(recursion)
+    pool = Pool(recursion, choose_protocol(card.model, card.solve), slots)
+    runs = [Run(question, number=1) for question in np.resize(questions, (slots, 81))]
+
+    def segment() -> float:
+        started = time.perf_counter()
+        pool.advance(runs)
+        return (time.perf_counter() - started) / slots / calls_per_segment(card.model)
+
+    segment()  # which compiles
+    return segment
+
+
+def _rows(work: str, seconds: dict[str, list[float]]) -> Iterator[Row]:
+    for preset in _PRESETS:
+        yield Row(f"{work} {preset}", "block calls/s", [1 / call for call in seconds[preset]])
+    yield ratio(f"{work} {_NEW} against {_OLD}", seconds[_OLD], seconds[_NEW])
+
+
+def grid(bench: Bench) -> Iterator[Row]:
+    with bench.ours(_NEW) as new, bench.ours(_OLD) as old:
+        seconds = bench.turns({_NEW: new, _OLD: old}, 12)
+    for preset in _PRESETS:
+        flops, calls = bench.step_flops(preset), calls_per_segment(load_config(preset).model)
+        peaks = zip(seconds[preset], seconds["peak"], strict=True)
+        shares = [100 * flops / step / peak for step, peak in peaks]
+        yield Row(f"Training {preset}, of the matmul peak", "%", shares)
+        seconds[preset] = [step / SLOTS / calls for step in seconds[preset]]
+    yield from _rows("Training", seconds)
+    questions = next(iter(read_split(bench.scratch / "sudoku", "train"))).inputs
+    rivals = {preset: _seconds_a_call(preset.replace("_", "-"), questions) for preset in _PRESETS}
+    yield from _rows("Solving with", take_turns(rivals, bench.rounds, 4))
