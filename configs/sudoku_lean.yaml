@@ -13,7 +13,7 @@ model:
   prefix_len: 0
   noise: {kind: additive, sigma: 0.1}
 act: {max_segments: 10}
-train: {batch_size: 16, max_steps: 56000}
+train: {batch_size: 16, max_steps: 36000}
 loss: {lm: stablemax3, lm_knee: 0.02, weights: {lm: 10}}
 optim:
   name: muon
@@ -26,5 +26,5 @@ optim:
   final_ratio: 0.02
 ema: {decay: 0.998}
 eval: {limit: 128}
-solve: {h_cycles: 32, segments: 16, restarts: 64, noise: 0.35, noise_kind: held}
+solve: {h_cycles: 32, segments: 16, restarts: 64, noise: 0.25, noise_kind: held}
 engine: {compile: true}

@@ -1,4 +1,4 @@
-"""The model in the wheel, on generated puzzles that it has never seen."""
+"""The models in the wheel, on generated puzzles that they have never seen."""
 
 import json
 import runpy
@@ -10,10 +10,14 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
+from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.model.network import Network
-from cmm_dist.storage.card import SHIPPED
+from cmm_dist.settings.loader import load_config
+from cmm_dist.storage.card import SHIPPED, read_folder
 from cmm_dist.storage.model_folder import export_model
+from cmm_dist.tasks import get_task
+from tests import runs
 
 PLOT = Path(__file__).resolve().parents[1] / "scripts" / "plot_accuracy.py"
 
@@ -27,34 +31,104 @@ def puzzles(tmp_path_factory):
     return block
 
 
+@pytest.fixture(scope="module")
+def mazes():
+    task = get_task("maze", 30)
+    return Puzzles(task, *task.generate(8, np.random.default_rng(0)))
+
+
 def right(model, puzzles):
-    solutions = model.solve(puzzles.inputs, segments=16, restarts=1)
+    solutions = model.solve(puzzles.inputs, segments=12, restarts=1)
     answers = model.task.from_text([solution.answer for solution in solutions])
     correct = (answers == puzzles.labels).all(1)
     assert [solution.solved for solution in solutions] == correct.tolist()
     return np.count_nonzero(correct)
 
 
-def test_the_shipped_model_solves_puzzles_and_with_fresh_weights_solves_none(puzzles, tmp_path):
-    model = cmm_dist.load("sudoku-grid")
+@pytest.mark.parametrize(
+    ("name", "least"), [("sudoku-grid", 14), ("sudoku-lean", 16), ("maze-neighbours", 8)]
+)
+def test_a_shipped_model_solves_puzzles_and_with_fresh_weights_solves_none(
+    puzzles, mazes, tmp_path, name, least
+):
+    model, asked = cmm_dist.load(name), mazes if "maze" in name else puzzles
     torch.manual_seed(0)
     fresh = Network(model.config, model.task).state_dict()
     export_model(tmp_path / "fresh", model.config, model.task, fresh, {})
 
-    assert right(model, puzzles) >= 14
-    assert right(cmm_dist.load(tmp_path / "fresh"), puzzles) == 0
+    assert right(model, asked) >= least
+    assert right(cmm_dist.load(tmp_path / "fresh"), asked) == 0
 
 
-def test_cmm_solve_needs_no_model_argument(puzzles, capsys):
-    question, answer = (puzzles.task.to_text(rows[0]) for rows in (puzzles.inputs, puzzles.labels))
+@pytest.mark.parametrize("name", ["sudoku-lean", "maze-neighbours"])
+def test_a_shipped_model_is_what_its_preset_exports_at_its_last_step(name):
+    card, config = read_folder(SHIPPED / name)[0], load_config(name.replace("-", "_"))
+
+    assert card.model == config.model.model_copy(update={"h_cycles": config.solve.h_cycles})
+    assert (card.solve, card.notes["step"]) == (config.solve.advice, config.train.max_steps)
+
+
+def test_a_run_on_windows_exports_models_of_whole_mazes_with_its_solve_settings(
+    tiny_mazes, tmp_path
+):
+    runs.train(tiny_mazes, tmp_path, *runs.NEIGHBOURS, "solve.segments=5", ranks=1)
+
+    assert runs.last_tensors(tmp_path)["carry/inputs"].shape[1] == 25
+    for folder in ("model", "best"):
+        card = read_folder(tmp_path / folder)[0]
+        assert (card.size, card.model.h_cycles, card.solve.segments) == (7, 3, 5)
+
+
+def test_cmm_solve_picks_the_model_that_fits(puzzles, mazes, capsys):
+    for block in (puzzles, mazes):
+        question, answer = (block.task.to_text(rows[0]) for rows in (block.inputs, block.labels))
+        capsys.readouterr()
+
+        assert main(["solve", "--json", question]) == 0
+        assert json.loads(capsys.readouterr().out)["answer"] == answer
+
+
+def test_as_many_sudoku_as_a_line_has_cells_are_not_taken_for_one_board(puzzles, tmp_path, capsys):
+    (file := tmp_path / "puzzles.txt").write_text(
+        f"{puzzles.task.to_text(puzzles.inputs[0])}\n" * 81
+    )
     capsys.readouterr()
 
-    assert main(["solve", "--json", question]) == 0
-    assert json.loads(capsys.readouterr().out)["answer"] == answer
+    assert main(["solve", "--json", "--segments=1", "--restarts=1", str(file)]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 81
 
 
-def test_the_shipped_model_is_under_a_megabyte():
-    assert 0 < sum(path.stat().st_size for path in (SHIPPED / "sudoku-grid").iterdir()) < 1e6
+def test_a_maze_of_a_sudokus_size_is_taken_for_a_maze(tmp_path, capsys):
+    task = get_task("maze", 9)
+    questions, labels = task.generate(1, np.random.default_rng(0))
+    np.save(tmp_path / "mazes.npy", questions)
+
+    assert main(["solve", "--json", str(tmp_path / "mazes.npy")]) == 0
+    assert json.loads(capsys.readouterr().out)["answer"] == task.to_text(labels[0])
+
+
+def test_cmm_solve_says_so_if_no_model_fits(capsys):
+    assert main(["solve", "231.........1.2."]) == 2
+    assert "are 4x4 Sudoku, and no shipped model" in capsys.readouterr().err
+
+
+def test_the_maze_model_solves_and_is_scored_on_mazes_of_other_sizes(tmp_path, capsys):
+    questions, answers = [], []
+    for task in (get_task("maze", side) for side in (9, 41, 9)):
+        (question,), (label,) = task.generate(1, np.random.default_rng(len(questions)))
+        questions.append(task.to_text(question))
+        answers.append(task.to_text(label))
+    (file := tmp_path / "maze.txt").write_text(questions[0])
+
+    assert [s.answer for s in cmm_dist.load("maze-neighbours").solve(questions)] == answers
+    assert main(["solve", "--json", str(file)]) == 0
+    assert json.loads(capsys.readouterr().out)["answer"] == answers[0]
+    report = cmm_dist.evaluate("maze-neighbours", file)
+    assert (report["size"], report["exact"]) == (9, 1)
+
+
+def test_the_shipped_models_are_under_a_megabyte():
+    assert 0 < sum(path.stat().st_size for path in SHIPPED.glob("*/*")) < 1e6
 
 
 def test_the_plot_draws_what_cmm_eval_measured(puzzles, tmp_path, capsys):

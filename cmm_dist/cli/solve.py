@@ -15,8 +15,7 @@ if TYPE_CHECKING:
     from cmm_dist.inference.solve import Solution
     from cmm_dist.tasks import Task
 
-EXAMPLE = "cmm solve puzzles.txt --segments 64 --restarts 8"
-DEFAULT_MODEL = "sudoku-grid"
+EXAMPLE = "cmm solve puzzles.txt --picture forming.png"
 _STYLES = {"solved": "bold green", "unsolved": "bold red", "unchecked": "bold"}
 
 
@@ -25,9 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("puzzles", metavar="FILE|-|PUZZLE", help="a file, standard input, or a puzzle's text")
     add(
         "--model",
-        default=DEFAULT_MODEL,
         help="a run folder, a model folder, hf://OWNER/NAME or a shipped model's name "
-        f"(default: {DEFAULT_MODEL})",
+        "(default: the shipped model that fits the puzzles)",
     )
     add("--json", action="store_true", help="print one JSON object a puzzle")
     add(
@@ -47,16 +45,24 @@ def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Task, str
     from cmm_dist.inference.evaluate import expected_segments
     from cmm_dist.inference.options import Options
     from cmm_dist.inference.protocol import choose_protocol
+    from cmm_dist.inference.shipped import LIKELIEST, shipped_model_for
     from cmm_dist.inference.solve import solve
     from cmm_dist.model.hardware import tune_cpu
     from cmm_dist.storage.model_folder import load_with_embeddings
 
-    network, card, table = load_with_embeddings(args.model)
+    model, questions = args.model, None
+    if model is None:
+        questions = open_questions(args.puzzles, args.skip_bad, LIKELIEST)
+        model = shipped_model_for(questions.task)
+    network, card, table = load_with_embeddings(model)
     protocol = choose_protocol(
         card.model, card.solve, args.segments, args.restarts, args.noise, args.seed
     )
     options = Options(restarts=args.restarts, noise=args.noise, variants=args.variants)
     options.require_fit(network.task.few_shot)
+    if not table:
+        questions = questions or open_questions(args.puzzles, args.skip_bad, network.takes)
+        network = network.for_puzzles(questions.task)
     tune_cpu()
     recursion = runtime.prepare(network, args.device, args.precision)
     how = f"{protocol}, {runtime.describe_execution(recursion)['precision']}"
@@ -65,12 +71,9 @@ def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Task, str
         problems = open_problems(args.puzzles, args.skip_bad)
         voted = vote(recursion, problems, table, protocol.segments, args.variants, compile, slots)
         return voted, network.task, how
-    recursion, blocks = runtime.compile_if_it_pays(
-        recursion,
-        open_questions(args.puzzles, args.skip_bad, network.task),
-        compile,
-        expected_segments(protocol, early_stop=True),
-    )
+    assert questions
+    segments = expected_segments(protocol, early_stop=True)
+    recursion, blocks = runtime.compile_if_it_pays(recursion, questions, compile, segments)
     solutions = solve(recursion, blocks, protocol, history=bool(args.picture), batch_size=slots)
     return solutions, network.task, how
 

@@ -30,6 +30,7 @@ def kinds_to_try(task: Task | str | None = None) -> list[list[type[Task]]]:
     The task that is named stands first, then the built-in ones, so that installing a task never
     changes how their files are read.
     """
+    task = None if isinstance(task, Task) and task.only_likely else task
     named = [type(task) if isinstance(task, Task) else kind_named(task)] if task else []
     others = [kind for kind in kinds().values() if kind.symbols and kind not in named]
     built_in = [kind for kind in others if kind.name in plugins.BUILT_IN["task"]]

@@ -43,6 +43,8 @@ class Task:
     benchmark_repository: ClassVar[str] = ""
     few_shot: ClassVar[bool] = False
     """As in ARC: each puzzle has a rule of its own, learned from examples into an embedding."""
+    only_likely: ClassVar[bool] = False
+    """Given to a reader, it settles the size of boards of its kind, and refuses no other task."""
     ranked_by: ClassVar[Sequence[str]] = ("exact", "cell")
     """The scores that choose a run's best model. A later one breaks a tie."""
     synonyms: ClassVar[dict[str, str]] = {}

@@ -240,6 +240,7 @@ def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
 
 def _require(task: Task | str | None, found: Task, name: str) -> None:
     if isinstance(task, Task):
-        require_task(task, found)
+        if not task.only_likely:
+            require_task(task, found)
     elif task and type(found) is not (kind := kind_named(task)):
         raise UserError(f"{name} holds {found} puzzles, but {kind.title} puzzles are asked for")

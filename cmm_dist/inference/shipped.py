@@ -1,0 +1,33 @@
+"""Which of the shipped models solves some puzzles."""
+
+from pathlib import Path
+
+from cmm_dist.errors import UserError
+from cmm_dist.storage.card import SHIPPED
+from cmm_dist.storage.model_folder import load_network
+from cmm_dist.tasks import Task
+from cmm_dist.tasks.sudoku import Sudoku
+
+_BEST = ("sudoku-lean", "maze-neighbours")  # of each task
+
+
+class _LikelySudoku(Sudoku):
+    only_likely = True
+
+
+LIKELIEST = _LikelySudoku(9)  # 81 lines of 81 cells are so many puzzles, and not one large board
+
+
+def shipped_model_for(task: Task) -> Path:
+    """Its path, since a folder of the user's may have the same name."""
+    known = []
+    for name in _BEST:
+        network = load_network(SHIPPED / name)
+        if network.takes in (task, task.name):
+            return SHIPPED / name
+        solves = network.task if network.takes == network.task else f"any {network.task.title}"
+        known.append(f"{name} solves {solves}")
+    raise UserError(
+        f"these puzzles are {task}, and no shipped model solves those ({', '.join(known)}). "
+        "Train a model with `cmm train`, and give it with --model"
+    )
