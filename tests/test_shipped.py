@@ -1,6 +1,7 @@
 """The models in the wheel, on generated puzzles that they have never seen."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 from tests import runs
 
-PLOT = Path(__file__).resolve().parents[1] / "scripts" / "plot_accuracy.py"
+ROOT = Path(__file__).resolve().parents[1]
+PLOT = ROOT / "scripts" / "plot_accuracy.py"
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +88,15 @@ def test_cmm_solve_picks_the_model_that_fits(puzzles, mazes, capsys):
 
         assert main(["solve", "--json", question]) == 0
         assert json.loads(capsys.readouterr().out)["answer"] == answer
+
+
+def test_the_readmes_puzzles_are_solved(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    asked = re.findall(r"^cmm solve (\S+)", Path("README.md").read_text(), re.MULTILINE)
+
+    assert [main(["solve", "--json", puzzle]) for puzzle in asked] == [0, 0]
+    lines = capsys.readouterr().out.splitlines()
+    assert [json.loads(line)["status"] for line in lines] == ["solved", "solved"]
 
 
 def test_as_many_sudoku_as_a_line_has_cells_are_not_taken_for_one_board(puzzles, tmp_path, capsys):
