@@ -13,7 +13,7 @@ model:
   prefix_len: 0
   noise: {kind: additive, sigma: 0.1}
 act: {max_segments: 10}
-train: {batch_size: 16, max_steps: 36000}
+train: {batch_size: 16, max_steps: 42000}
 loss: {lm: stablemax3, lm_knee: 0.02, weights: {lm: 10}}
 optim:
   name: muon

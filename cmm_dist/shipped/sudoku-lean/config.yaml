@@ -27,9 +27,9 @@ model:
 solve:
   segments: 16
   restarts: 64
-  noise: 0.35
+  noise: 0.25
   noise_kind: held
 notes:
-  step: 19000
+  step: 42000
   source: file:train.csv
-checksum: 75e4d03e747414ec6e4a8e0fbc28a301fc0296542f7c2183278013eee89a406a
+checksum: 5d9e8bf10d4333e41f7b1c320b3c44b153a63a42476dcd3bbaa37f6d9f54f61e
