@@ -6,7 +6,13 @@ import pytest
 import yaml
 
 from cmm_dist.log import log
-from cmm_dist.settings.loader import dump_config, load_as_released, load_config, presets
+from cmm_dist.settings.loader import (
+    chosen_keys,
+    dump_config,
+    load_as_released,
+    load_config,
+    presets,
+)
 from cmm_dist.settings.schedule import Schedule
 from cmm_dist.tasks import get_task
 from cmm_dist.training.ignored import warn_of_idle_settings
@@ -63,12 +69,13 @@ def test_the_cosine_ends_with_the_minutes_except_in_a_released_run():
     assert then.learning_rate(21, 600) == pytest.approx(1)
 
 
-def warnings_of(*words):
+def warnings_of(*words, source="trm_maze"):
     said, handler = [], logging.Handler(logging.WARNING)
     handler.emit = lambda record: said.append(record.getMessage())
     log.addHandler(handler)
     try:
-        warn_of_idle_settings(Schedule(load_config("trm_maze", words), 1000), get_task("maze", 9))
+        schedule = Schedule(load_config(source, words), 1000)
+        warn_of_idle_settings(schedule, get_task("maze", 9), chosen_keys(source, words))
     finally:
         log.removeHandler(handler)
     return said
@@ -85,6 +92,7 @@ def warnings_of(*words):
         "loss.repulsion_group=77",
         "loss.balance.alpha=0.77",
         "train.extra_clues=77",
+        "train.extra_clues=16",  # as in another preset
         "model.noise.kind=multiplicative",
     ],
 )
@@ -94,7 +102,16 @@ def test_a_setting_with_no_effect_is_named(word):
     assert said.startswith(f"{word} has no effect, since ")
 
 
+def test_so_is_one_in_the_users_file_and_not_one_of_its_base(tmp_path):
+    (file := tmp_path / "mine.yaml").write_text("base: groups\nloss: {aux_stride: 8}\n")
+
+    (said,) = warnings_of(source=file)
+
+    assert said.startswith("loss.aux_stride=8 has no effect")
+
+
 def test_a_setting_with_an_effect_is_not():
+    assert warnings_of("train.extra_clues=0") == []
     assert warnings_of() == warnings_of("optim.name=adamw", "optim.eps=0.5") == []
     assert warnings_of("loss.terms.equil_z=1", "loss.aux_stride=77") == []
 

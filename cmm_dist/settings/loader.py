@@ -169,7 +169,7 @@ def config_from(settings: Mapping[str, Any]) -> Config:
         raise UserError(f"bad setting: {_explain(error, settings)}") from None
 
 
-def _with_plugins(settings: dict[str, Any]) -> Config:
+def _with_plugins(settings: dict[str, Any], for_a_new_run: bool = False) -> Config:
     """Run the plugins that the settings name, and check all that depends on them."""
     plugins.load(config_from({"plugins": settings.get("plugins")}).plugins)
     plugins.names("mixer")  # and the installed ones, whose checks the schema calls
@@ -182,6 +182,8 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
                 f"unknown setting {key}. Did you mean {section}.{nearest}? A loss term of your "
                 "own needs its file under `plugins`"
             )
+    if for_a_new_run:
+        config = config_from(settings := _safer_defaults(config) | settings)
     model, optim, by_term = config.model, config.optim, config.loss.options.model_dump()
     parts: list[tuple[plugins.Kind, str, str, str, Any]] = [
         ("mixer", model.mixer, "model.mixer", "model.options", model.options.model_dump()),
@@ -209,9 +211,8 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
     return config_from(settings)
 
 
-def _with_safe_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+def _safer_defaults(config: Config) -> dict[str, Any]:
     """The schema's defaults complete what releases stored. These serve a new run better."""
-    config = _with_plugins(settings)
     loss = config.loss
     better = {
         "act.halting": "confident",
@@ -219,7 +220,7 @@ def _with_safe_defaults(settings: dict[str, Any]) -> dict[str, Any]:
         "loss.repulsion_group": loss.repels and max(2, min(4, config.train.micro_batch_size or 4)),
         "optim.follow_minutes": config.optim.schedule == "cosine",
     }
-    return {key: value for key, value in better.items() if value} | settings
+    return {key: value for key, value in better.items() if value}
 
 
 def read_stored_config(path: Path) -> Config:
@@ -232,7 +233,16 @@ def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
     path = _locate(str(source), Path())
     if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
         log.warning(f"there is no file {source} here; using the preset {path.stem}")
-    return _with_plugins(_with_safe_defaults(layered(_read_file(path), _read_overrides(overrides))))
+    return _with_plugins(layered(_read_file(path), _read_overrides(overrides)), for_a_new_run=True)
+
+
+def chosen_keys(source: str | Path, overrides: Iterable[str] = ()) -> set[str]:
+    """The keys that the user set on top of a preset, or of a file's `base:`."""
+    path, chosen = _locate(str(source), Path()), set(_read_overrides(overrides))
+    tree = parse_yaml(read_text(path), str(path))
+    if "base" in tree and path.resolve() not in map(Path.resolve, presets().values()):
+        chosen |= flatten(tree).keys() - {"base"}
+    return chosen
 
 
 def load_as_released(source: str | Path, overrides: Iterable[str] = (), release: int = 1) -> Config:

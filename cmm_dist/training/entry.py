@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -21,7 +21,7 @@ from cmm_dist.engine.network import on_several_hosts
 from cmm_dist.errors import CmmError, UserError, no_exit
 from cmm_dist.files import cache_folder
 from cmm_dist.log import log_to_stderr, printable
-from cmm_dist.settings.loader import config_from, load_config, settings_of
+from cmm_dist.settings.loader import chosen_keys, config_from, load_config, settings_of
 from cmm_dist.settings.schema import Config
 from cmm_dist.settings.slots import lay_out
 from cmm_dist.training.interrupts import Interrupts
@@ -61,10 +61,14 @@ def _common_settings(config: Config) -> dict[str, object]:
 
 def train_as_rank(source: str, overrides: Sequence[str], ranks: int) -> int:
     asked = load_config(source, overrides)
-    return run_rank(settings_to_run(source, overrides, asked), ranks, asked)
+    return run_rank(
+        settings_to_run(source, overrides, asked), ranks, asked, chosen_keys(source, overrides)
+    )
 
 
-def run_rank(config: Config, ranks: int, asked: Config | None = None) -> int:
+def run_rank(
+    config: Config, ranks: int, asked: Config | None = None, chosen: Collection[str] = ()
+) -> int:
     """The ranks must agree on what was `asked`. Then rank 0's `config` holds, since it alone may
     have seen in run.dir that the run began with other settings."""
     manifest = preflight(config, ranks)
@@ -95,7 +99,7 @@ def run_rank(config: Config, ranks: int, asked: Config | None = None) -> int:
         gc.freeze()
         gc.enable()
         try:
-            finished = train(config, manifest, world, interrupts)
+            finished = train(config, manifest, world, interrupts, chosen)
         except RuntimeError as error:
             if not isinstance(error, torch.OutOfMemoryError) and "allocate memory" not in str(
                 error

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from cmm_dist import plugins
@@ -21,7 +21,7 @@ def _inherited() -> list[dict[str, Any]]:
 
 
 def _is_the_users(key: str, value: Any) -> bool:
-    """A preset's own value passes, so that any preset takes other parts."""
+    """A preset's own value passes, so that any preset, and a stored copy, takes other parts."""
     return all(value != settings.get(key) for settings in _inherited())
 
 
@@ -37,6 +37,8 @@ def refuse_ignored_settings(model: ModelConfig) -> None:
 def _idle(config: Config, task: Task) -> Iterator[tuple[str, str]]:
     """Keys and sections that have no effect, each with the reason."""
     loss, optim = config.loss, config.optim
+    for name in block_class(config.model.mixer).ignores:
+        yield f"model.{name}", f"model.mixer={config.model.mixer} ignores it"
     for key in {key for term in TERMS for key in plugins.traits("loss", term).reads} - loss.reads:
         yield key, "no loss term that is on reads it"
     for term in set(plugins.names("loss")) - loss.active.keys():
@@ -71,12 +73,14 @@ def _idle(config: Config, task: Task) -> Iterator[tuple[str, str]]:
         yield from ((key, why) for key in keys.split() if idle)
 
 
-def warn_of_idle_settings(schedule: Schedule, task: Task) -> None:
-    config = schedule.config
+def warn_of_idle_settings(schedule: Schedule, task: Task, chosen: Collection[str] = ()) -> None:
+    """`chosen` are the keys that the user is known to have set."""
+    config, defaults = schedule.config, settings_of(Config())
     reasons = dict(_idle(config, task))
     for key, value in settings_of(config).items():
         why = next((why for idle, why in reasons.items() if f"{key}.".startswith(f"{idle}.")), None)
-        if why and _is_the_users(key, value):
+        changed = value not in (defaults.get(key), None, 0)
+        if why and ((key in chosen and changed) or _is_the_users(key, value)):
             log.warning(f"{key}={value} has no effect, since {why}")
     if (steps := schedule.total_steps) < config.optim.warmup_steps:
         log.warning(

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import time
+from collections.abc import Collection
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -32,11 +33,17 @@ from cmm_dist.training.trainer import Diverged, Trainer
 _FEWEST_STEPS = 50  # a shorter run is a trial of the set-up, and nobody expects it to learn
 
 
-def train(config: Config, manifest: Manifest, world: World, interrupts: Interrupts) -> bool:
+def train(
+    config: Config,
+    manifest: Manifest,
+    world: World,
+    interrupts: Interrupts,
+    chosen: Collection[str] = (),
+) -> bool:
     """Start or resume the run. True if it is finished, False if it stopped on request."""
     run = RunFolder(config.run.dir)
     with ExitStack() as stack:
-        checkpoint = world.on_main(partial(_claim, run, config, manifest, stack))
+        checkpoint = world.on_main(partial(_claim, run, config, manifest, stack, chosen))
         if checkpoint and world.on_main(partial(_is_finished, run, checkpoint, config, manifest)):
             return True
         stack.enter_context(keeping_log(run, world.rank, describe_device(world.device)))
@@ -65,7 +72,9 @@ def train(config: Config, manifest: Manifest, world: World, interrupts: Interrup
     return finished
 
 
-def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack) -> Path | None:
+def _claim(
+    run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack, chosen: Collection[str]
+) -> Path | None:
     try:
         stack.enter_context(run.locked())
     except OSError as error:
@@ -73,7 +82,7 @@ def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack)
     checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
     if not checkpoint:
         refuse_ignored_settings(config.model)
-        warn_of_idle_settings(Schedule(config, manifest.base_puzzles), manifest.task)
+        warn_of_idle_settings(Schedule(config, manifest.base_puzzles), manifest.task, chosen)
     return checkpoint
 
 
