@@ -60,7 +60,8 @@ def drive(
     def deal() -> list[Part]:
         new = []
         for part in waiting:
-            dealt.append((key := key_of([part.questions, part.vectors, *part.about]), part))
+            key = key_of([part.questions, part.vectors, *part.about]) if journal else ""
+            dealt.append((key, part))
             new += [part] * (key not in earlier)
             if len(new) == ranks.size:
                 break
@@ -102,7 +103,11 @@ def score(
     ranks, protocol = ranks or Alone(), Protocol(options.segments or PAPER_SEGMENTS)
     scorer = scorer_for(recursion.network, protocol, options, keep)
     slots = options.batch_size or default_slots(recursion)
-    ranks.on_main(lambda: scorer.open(data, table))
-    ranks.on_main(lambda: prepare(scorer))
+
+    def open_it() -> None:
+        scorer.open(data, table)
+        prepare(scorer)
+
+    ranks.on_main(open_it)
     drive(recursion, scorer, () if ranks.rank else scorer.parts(slots), slots, ranks, on_segment)
     return scorer
