@@ -19,7 +19,7 @@ from cmm_dist.files import write_atomically
 from cmm_dist.inference.protocol import choose_protocol
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
-from cmm_dist.model.recursion import Recursion
+from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_cells
 from cmm_dist.storage.card import Card
 from cmm_dist.storage.embeddings import file_name
@@ -49,14 +49,20 @@ def _trial_inputs(network: Network) -> list[Tensor]:
 
 
 @torch.no_grad()
-def _ours(network: Network, inputs: Sequence[Tensor], cycles: int, nudge: float = 0) -> np.ndarray:
+def _ours(
+    network: Network,
+    inputs: Sequence[Tensor],
+    cycles: int,
+    nudge: float = 0,
+    dtype: torch.dtype = torch.float32,
+) -> np.ndarray:
     """[puzzles, numbers]: all logits. `nudge` moves each weight by about that share of itself."""
     generator = torch.Generator()
     weights = {
         name: weight * (1 + nudge * torch.randn(weight.shape, generator=generator))
         for name, weight in network.named_parameters()
     }
-    recursion = Recursion(network, parameters=weights).seeing(inputs[0])
+    recursion = Recursion(network, Execution(dtype), weights).seeing(inputs[0])
     x = recursion.embed(*inputs)
     state = recursion.initial(x)
     for _ in range(cycles):
@@ -99,6 +105,10 @@ def _checked(network: Network, cycles: int) -> tuple[onnx.ModelProto, float]:
     traced = graph.trace(network, inputs)
     model = graph.looped(traced, cycles)
     gaps = _gaps(model, inputs, ours)
+    if not gaps.max() <= TOLERANCE:  # the rounding may be ours
+        with suppress(RuntimeError):  # a mixer need not work in float64
+            exact = _ours(network, inputs, cycles, dtype=torch.float64)
+            gaps = np.fmin(gaps, _gaps(model, inputs, exact))
     if not gaps.max() <= TOLERANCE:
         # Some models magnify rounding, in any runtime, and may differ as they do from themselves.
         # After many cycles that could excuse anything, so the first few are compared too.

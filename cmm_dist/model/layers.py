@@ -20,6 +20,7 @@ from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.settings.shapes import swiglu_width
 
 Weights = Mapping[str, Tensor]
+SWIGLU_AND_PREFIX = ("activation", "inner_multiple", "prefix_len", "prefix_width")  # their settings
 
 _STD_WITHIN_TWO_SIGMA = 0.87962566
 

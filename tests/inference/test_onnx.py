@@ -66,17 +66,19 @@ def agrees(network, folder):
 
 @slow
 @pytest.mark.parametrize("name", shipped_models())
-def test_a_shipped_model_gives_our_logits_on_puzzles_that_it_solves(name, tmp_path):
+def test_a_shipped_model_gives_our_logits_on_puzzles_that_it_solves(name, tmp_path, capsys):
     network = load_network(name)
     questions = network.task.generate(8, np.random.default_rng(1))[0]
     tokens = torch.from_numpy(questions.astype(np.int64))
     with torch.no_grad():  # a state that is still searching magnifies rounding without bound
         tokens = tokens[network.task.check(questions, network(tokens, 4)[0].argmax(-1).numpy())]
     assert len(tokens) >= 5
-    # Its messages cancel in float32, so that our own logits differ by 1e-3 between batch sizes.
-    limit = 3e-3 if name == "sudoku-grid" else 1e-3
+    session = exported(name, tmp_path, "--segments=16")
 
-    assert gap(exported(name, tmp_path, "--segments=16"), network, 16, tokens=tokens) <= limit
+    assert "magnifies rounding" not in capsys.readouterr().err
+    if name != "sudoku-grid":  # whose float32 logits are themselves further than that from exact
+        assert gap(session, network, 16, tokens=tokens) <= 1e-3
+    assert gap(session, network.double(), 16, tokens=tokens) <= 1e-4
 
 
 @slow

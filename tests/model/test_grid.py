@@ -6,6 +6,7 @@ import torch
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.parts.mixers.pooling import from_others
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 
@@ -135,3 +136,13 @@ def test_a_maze_is_refused_with_the_remedy():
 def test_a_setting_that_breaks_the_symmetry_is_refused_by_name(mixer, setting, value):
     with pytest.raises(pydantic.ValidationError, match=f"model.{setting}"):
         ModelConfig(mixer=mixer, **{setting: value})
+
+
+def test_an_export_hears_quiet_members_beside_a_loud_one_exactly(monkeypatch):
+    sent = torch.tensor([6.0, -6, -5, -5.5]).exp()
+    exact = (sent.double().sum() - sent.double()).float()
+    assert not torch.allclose(from_others(sent, torch.sum), exact, rtol=1e-5)
+
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
+
+    torch.testing.assert_close(from_others(sent, torch.sum), exact, rtol=1e-6, atol=0)

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from cmm_dist.errors import UserError
 from cmm_dist.parts.groups import BLANK, HEADER, Groups
 from cmm_dist.parts.groups.puzzle import Misfit, Puzzle
+from cmm_dist.parts.mixers.pooling import from_others
 from cmm_dist.tasks import Task
 
 
@@ -90,7 +91,7 @@ class Memberships(NamedTuple):
 
     def others(self, rows: Tensor) -> Tensor:
         """From each membership's row, the sum of the other rows of its group."""
-        return self.groups.spread(self.groups.collect(rows)) - rows
+        return from_others(rows, lambda t: self.groups.spread(self.groups.collect(t)))
 
 
 class Layout:

@@ -12,24 +12,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cmm_dist.model.ends import Ends
 from cmm_dist.model.layers import Block, Weights, linear_weight, rms_norm, truncated_normal
 from cmm_dist.parts.groups.memberships import Layout, Memberships, Owners
+from cmm_dist.parts.mixers.pooling import (
+    FLOOR,
+    IGNORED,
+    LIMIT,
+    NEVER,
+    ValueHeads,
+    from_others,
+    widen,
+)
 from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import PADDING
 
-_NEVER = -1e4  # the logit of what a cell cannot hold; finite, because StableMax needs that
 _GAIN = 3.0  # on messages and logits, which need a wider range than a state of unit RMS has
-_LIMIT = 6.0  # on a message, so that a group's sum less one member keeps its digits in float32
-_FLOOR = 1e-3  # under a logarithm
 _USUAL = 8  # other members; it only centres what is heard
 _PRIME = 10_007
-
-
-def _widen(t: Tensor) -> Tensor:
-    return t.to(torch.promote_types(t.dtype, torch.float32))
 
 
 def _tie_breakers(values: int, cells: int, device: torch.device) -> Tensor:
@@ -39,7 +40,7 @@ def _tie_breakers(values: int, cells: int, device: torch.device) -> Tensor:
     return (key * key * key % _PRIME) * (2 / _PRIME) - 1
 
 
-class GroupEmbeddingAndHeads(Ends):
+class GroupEmbeddingAndHeads(ValueHeads):
     """A token knows whether its cell is blank, is given as another value, or as its own.
 
     It also gets an arbitrary number. Without one, nothing could choose among a graph's colours.
@@ -52,9 +53,7 @@ class GroupEmbeddingAndHeads(Ends):
         embedding = truncated_normal(4, config.hidden_size, std=1)
         embedding[::3] *= 0.1  # x is added at every call, and would drown what a blank has learned
         self.embedding = nn.Parameter(embedding)
-        self.head = linear_weight(1, config.hidden_size, 1)
-        self.halt_weight = nn.Parameter(torch.zeros(2, 2))
-        self.halt_bias = nn.Parameter(torch.full((2,), -5.0))
+        self.add_heads(config.hidden_size)
 
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
         layout, embedding = self.layout, w["embedding"]
@@ -69,21 +68,19 @@ class GroupEmbeddingAndHeads(Ends):
         layout, inputs = self.layout, w["inputs"]
         scores = F.linear(z_h.transpose(0, 1), _GAIN * w["head"])
         scores = scores.view(layout.values, layout.cells, -1).permute(2, 1, 0)
-        scores = torch.where(layout.offered(inputs).T[:, None], scores, _NEVER)
+        scores = torch.where(layout.offered(inputs).T[:, None], scores, NEVER)
         blank = inputs[:, : layout.cells] == layout.blank
-        # The halting head sees how unsure the mean blank and the least sure blank are.
-        doubt = (1 - _widen(scores.detach()).softmax(-1).amax(-1)) * blank
+        doubt = self.doubt(scores) * blank
         mean = doubt.sum(1) / blank.sum(1).clamp(min=1)
-        sureness = -(torch.stack([mean, doubt.amax(1)], 1) + _FLOOR).log()
-        halting = F.linear(sureness.to(scores.dtype), w["halt_weight"], w["halt_bias"])
+        halting = self.halting(mean, doubt.amax(1), scores.dtype, w)
 
         before, after = scores.split([layout.blank - 1, layout.values - layout.blank + 1], -1)
-        logits = torch.cat([F.pad(part, (1, 0), value=_NEVER) for part in (before, after)], -1)
+        logits = torch.cat([F.pad(part, (1, 0), value=NEVER) for part in (before, after)], -1)
         # A clue stays as it is, and so does padding.
         tokens = torch.arange(layout.vocab_size, device=inputs.device)
-        kept = torch.where(inputs[:, : layout.cells, None] == tokens, 0.0, _NEVER)
+        kept = torch.where(inputs[:, : layout.cells, None] == tokens, 0.0, NEVER)
         logits = torch.where(blank[..., None], logits, kept.to(logits.dtype))
-        rest = torch.where(tokens == PADDING, 0.0, _NEVER).to(logits.dtype)
+        rest = torch.where(tokens == PADDING, 0.0, NEVER).to(logits.dtype)
         rest = rest.expand(inputs.shape[0], layout.seq_len - layout.cells, -1)
         return torch.cat([logits, rest], 1), halting
 
@@ -93,7 +90,7 @@ def _hear_groups(sent: Tensor, members: Memberships) -> tuple[Tensor, Tensor]:
     values, owners, channels = sent.shape
     others = members.others(members.cells.spread(sent.transpose(0, 1).reshape(owners, -1)))
     loud = members.cells.collect(others * members.real[:, None])
-    quiet = members.cells.collect(members.full[:, None] / (others + _FLOOR))
+    quiet = members.cells.collect(members.full[:, None] / (others + FLOOR))
     loud, quiet = (t.view(owners, values, channels).transpose(0, 1) for t in (loud, quiet))
     return loud / 3, quiet / 3
 
@@ -101,14 +98,7 @@ def _hear_groups(sent: Tensor, members: Memberships) -> tuple[Tensor, Tensor]:
 @register("mixer", "groups")
 class GroupBlock(Block):
     ends = GroupEmbeddingAndHeads
-    ignores = (
-        *Block.ignores,
-        "activation",
-        "inner_multiple",
-        "halting_head",
-        "prefix_len",
-        "prefix_width",
-    )
+    ignores = IGNORED
     any_size = True
 
     def __init__(self, config: ModelConfig, shape: tuple[int, int], task: Task) -> None:
@@ -145,12 +135,12 @@ class GroupBlock(Block):
         members = Memberships(cells, groups, w["real"], w["full"])
         own = h.view(values, -1, width) / 2  # the input is a sum of two states
         to_groups, to_cell = (
-            (_GAIN * _widen(quarter)).clamp(-_LIMIT, _LIMIT).exp() / _USUAL
+            (_GAIN * widen(quarter)).clamp(-LIMIT, LIMIT).exp() / _USUAL
             for quarter in own.chunk(4, -1)[:2]
         )
         to_cell = to_cell * w["offered"]
-        heard = (*_hear_groups(to_groups, members), to_cell.sum(0) - to_cell)
-        both = torch.cat([own, *((t + _FLOOR).log().to(own.dtype) for t in heard)], -1)
+        heard = (*_hear_groups(to_groups, members), from_others(to_cell, lambda t: t.sum(0)))
+        both = torch.cat([own, *((t + FLOOR).log().to(own.dtype) for t in heard)], -1)
         inner = F.relu(F.linear(both.flatten(0, 1), w["both_in"], w["bias"]))
         new = own.flatten(0, 1) + F.linear(inner, w["channel_out"])
         return rms_norm(new, -1, config.norm_eps).view(h.shape)

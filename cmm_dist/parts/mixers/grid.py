@@ -14,23 +14,30 @@ There are two blocks. `grid` computes its messages with a matrix. `lean_grid` se
 state as it is, which leaves two products of the five and half of the logarithms.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cmm_dist.errors import UserError
-from cmm_dist.model.ends import Ends
 from cmm_dist.model.layers import Block, Weights, linear_weight, rms_norm, truncated_normal
+from cmm_dist.parts.mixers.pooling import (
+    FLOOR,
+    IGNORED,
+    LIMIT,
+    NEVER,
+    ValueHeads,
+    from_others,
+    widen,
+)
 from cmm_dist.parts.sudoku import BLANK, BOXES, Sudoku
 from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 
-_NEVER = -1e4  # the logit of padding and of a blank; finite, because StableMax needs that
 _GAIN = 2.0  # on messages and logits, which need a wider range than a state of unit RMS has
 _STATE_GAIN = 3.0  # on channels that are sent as they are
-_LIMIT = 6.0  # on a message, so that a unit's sum less one member keeps its digits in float32
-_FLOOR = 1e-3  # under a logarithm
 
 # Row, column, box and cell, as axes of [channel, band, row, stack, column, digit, batch].
 _UNITS = ((3, 4), (1, 2), (2, 4), (5,))
@@ -55,23 +62,19 @@ def _inner_width(config: ModelConfig) -> int:
     return 4 * max(1, round(config.expansion * config.hidden_size / 4))
 
 
-def _widen(t: Tensor) -> Tensor:
-    return t.to(torch.promote_types(t.dtype, torch.float32))
-
-
 def _hear(messages: Tensor, size: int) -> Tensor:
     """[channels, tokens x B] to the same; each quarter of them goes to one kind of unit."""
     rows, columns = BOXES[size]
     board = (size // rows, rows, size // columns, columns, size)
-    sent = _widen(messages).clamp(-_LIMIT, _LIMIT).exp().view(4, len(messages) // 4, *board, -1)
+    sent = widen(messages).clamp(-LIMIT, LIMIT).exp().view(4, len(messages) // 4, *board, -1)
     heard = []
     for own, unit in zip(sent.unbind(), _UNITS, strict=True):
-        others = (own.sum(unit, keepdim=True) - own) / (size - 1)
-        heard.append((others + _FLOOR).log().flatten(1))
+        others = from_others(own, partial(torch.sum, dim=unit, keepdim=True)) / (size - 1)
+        heard.append((others + FLOOR).log().flatten(1))
     return torch.cat(heard).to(messages.dtype)
 
 
-class GridEmbeddingAndHeads(Ends):
+class GridEmbeddingAndHeads(ValueHeads):
     """A token knows only whether its cell is blank, is given as another digit, or as its own."""
 
     def __init__(self, config: ModelConfig, task: Task) -> None:
@@ -85,9 +88,7 @@ class GridEmbeddingAndHeads(Ends):
         embedding = truncated_normal(3, config.hidden_size, std=1)
         embedding[0] *= 0.1  # x is added at every call, and would drown what a blank has learned
         self.embedding = nn.Parameter(embedding)
-        self.head = linear_weight(1, config.hidden_size, 1)
-        self.halt_weight = nn.Parameter(torch.zeros(2, 2))
-        self.halt_bias = nn.Parameter(torch.full((2,), -5.0))
+        self.add_heads(config.hidden_size)
 
     def _kinds(self, cells: Tensor, w: Weights) -> Tensor:
         """One-hot, [tokens, B, 3]: the backward pass of a lookup is slow with so few rows."""
@@ -103,24 +104,15 @@ class GridEmbeddingAndHeads(Ends):
     def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
         scores = F.linear(z_h.transpose(0, 1), _GAIN * _invariant(w["head"]))
         digits = scores.view(self.size**2, self.size, -1).permute(2, 0, 1)
-        # The halting head sees how unsure the mean cell and the least sure cell are.
-        doubt = 1 - _widen(digits.detach()).softmax(-1).amax(-1)
-        sureness = -(torch.stack([doubt.mean(1), doubt.amax(1)], 1) + _FLOOR).log()
-        halting = F.linear(sureness.to(digits.dtype), w["halt_weight"], w["halt_bias"])
-        return F.pad(digits, (BLANK + 1, 0), value=_NEVER), halting
+        doubt = self.doubt(digits)
+        halting = self.halting(doubt.mean(1), doubt.amax(1), digits.dtype, w)
+        return F.pad(digits, (BLANK + 1, 0), value=NEVER), halting
 
 
 @register("mixer", "grid")
 class GridBlock(Block):
     ends = GridEmbeddingAndHeads
-    ignores = (
-        *Block.ignores,
-        "activation",
-        "inner_multiple",
-        "halting_head",
-        "prefix_len",
-        "prefix_width",
-    )
+    ignores = IGNORED
 
     def __init__(self, config: ModelConfig, tokens: int) -> None:
         super().__init__()
@@ -155,7 +147,7 @@ class LeanGridEmbeddingAndHeads(GridEmbeddingAndHeads):
 @register("mixer", "lean_grid")
 class LeanGridBlock(Block):
     ends = LeanGridEmbeddingAndHeads
-    ignores = GridBlock.ignores
+    ignores = IGNORED
     channel_major = True
 
     def __init__(self, config: ModelConfig, tokens: int) -> None:
