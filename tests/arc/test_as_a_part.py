@@ -6,11 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+import torch
 
 import cmm_dist
-from cmm_dist.errors import UserError
 from cmm_dist.model.network import network_to_train
+from cmm_dist.model.recursion import Recursion
 from cmm_dist.settings.loader import load_config
 from cmm_dist.tasks import get_task
 from tests.ranks import Job
@@ -42,9 +42,15 @@ def test_without_its_folder_and_its_row_the_rest_imports_and_works(tmp_path):
     assert printed.split()[-3:] == [str(package / "__init__.py"), "False", "1.0"]
 
 
-def test_a_mixer_with_no_place_for_its_embeddings_is_refused():
-    with pytest.raises(UserError, match="no place for the puzzle embeddings"):
-        network_to_train(load_config("maze_neighbours", ["train.window=null"]), get_task("arc", 30))
+def test_with_neighbours_a_tasks_embedding_has_a_vector_for_all_cells_and_one_for_each_token():
+    task = get_task("arc", 2)
+    recursion = Recursion(network_to_train(load_config("arc_laptop"), task))
+    cells = torch.tensor([[0, 3, 3, 11]])
+    own = torch.randn(1 + task.vocab_size, recursion.config.hidden_size)
+
+    x, plain = (recursion.embed(cells, vectors.view(1, -1)) for vectors in (own, 0 * own))
+
+    torch.testing.assert_close(x - plain, own[0] + own[1 + cells])
 
 
 def test_a_preset_whose_puzzles_cannot_be_generated_asks_for_its_shards(tmp_path):

@@ -8,9 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cmm_dist.errors import UserError
 from cmm_dist.model.ends import CellHeads
-from cmm_dist.model.layers import Block, Weights, linear_weight, rms_norm, truncated_normal
+from cmm_dist.model.layers import (
+    SWIGLU_AND_PREFIX,
+    Block,
+    Weights,
+    linear_weight,
+    rms_norm,
+    truncated_normal,
+)
 from cmm_dist.plugins import register
 from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
@@ -37,21 +43,26 @@ def _hear(messages: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 class CellEmbeddingAndHeads(CellHeads):
-    """A token a cell, and no prefix. The plain halting head sees each channel's highest value."""
+    """A token a cell, and no prefix. The plain halting head sees each channel's highest value.
+
+    A few-shot puzzle's embedding holds a vector for each token, and one that all cells get.
+    """
 
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
-        if task.few_shot:
-            raise UserError(
-                f"model.mixer=neighbours has no place for the puzzle embeddings of {task}; "
-                "use model.mixer=attention or mlp"
-            )
         self.tokens, width = task.seq_len, config.hidden_size
+        self.puzzle_width = (1 + task.vocab_size) * width * task.few_shot
         self.embedding = nn.Parameter(truncated_normal(task.vocab_size, width, std=0.5))
         self.add_heads(config, task)
 
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
-        return F.embedding(cells.T, w["embedding"]).transpose(0, 1)  # token-major in memory
+        x = F.embedding(cells.T, w["embedding"]).transpose(0, 1)  # token-major in memory
+        if not self.puzzle_width:
+            return x
+        own = w["prefix"].unflatten(1, (-1, x.shape[-1]))
+        # A product, since the gradient of a lookup adds up in no fixed order on a GPU.
+        rows = torch.arange(-1, own.shape[1] - 1, device=cells.device)
+        return x + ((cells[..., None] == rows) | (rows < 0)).to(x.dtype) @ own
 
     def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
         rows = z_h.transpose(0, 1)
@@ -64,14 +75,7 @@ class CellEmbeddingAndHeads(CellHeads):
 @register("mixer", "neighbours")
 class NeighbourBlock(Block):
     ends = CellEmbeddingAndHeads
-    ignores = (
-        *Block.ignores,
-        "activation",
-        "inner_multiple",
-        "positions",
-        "prefix_len",
-        "prefix_width",
-    )
+    ignores = (*Block.ignores, *SWIGLU_AND_PREFIX, "positions")
     any_size = True
 
     def __init__(self, config: ModelConfig, shape: tuple[int, int]) -> None:
