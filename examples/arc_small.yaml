@@ -1,4 +1,4 @@
-# A small TRM for an hour on one CPU core, on ARC tasks of at most 10x10 cells. See docs/arc.md.
+# A small TRM on ARC tasks of at most 10x10 cells. On a CPU, the preset arc_laptop learns far more.
 base: trm_arc
 data: {path: data/arc_small}
 run: {dir: runs/arc_small, eval_every: 2000, log_every: 200}

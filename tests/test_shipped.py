@@ -192,15 +192,3 @@ def test_a_run_of_sudoku_laptop_logs_the_shipped_runs_scores_beside_its_own(tiny
     output = runs.train(tiny_shards, tmp_path, *runs.LAPTOP, ranks=1).output
 
     assert re.search(r"eased [\d.]+%\n +sudoku-cmm at step 500: exact 0.0%, eased 0.0%", output)
-
-
-@pytest.mark.parametrize("name", ["sudoku-cmm", "sudoku-cmm-restarts"])
-def test_the_card_of_sudoku_cmm_gives_what_cmm_eval_wrote(name):
-    report = json.loads((ROOT / "results" / f"{name}.json").read_text())
-    card, calls = (SHIPPED / "sudoku-cmm" / "README.md").read_text(), 32
-
-    for score in report["scores"].values():
-        low, high = (100 * end for end in score["intervals"]["exact"])
-        row = f"{report['puzzles']:,} | {100 * score['exact']:.1f} ({low:.1f} to {high:.1f})"
-        assert f"| {row} | {calls * score['mean_segments']:,.0f} |" in card
-    assert f"{report['exact']:.1%}" in (ROOT / "README.md").read_text()

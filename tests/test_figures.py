@@ -1,0 +1,34 @@
+"""The docs' tables give what the commands wrote into results/."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def result(name):
+    return json.loads((ROOT / "results" / f"{name}.json").read_text())
+
+
+def page(path):
+    return (ROOT / path).read_text()
+
+
+@pytest.mark.parametrize("name", ["sudoku-cmm", "sudoku-cmm-restarts"])
+def test_the_card_of_sudoku_cmm(name):
+    report, card, calls = result(name), page("cmm_dist/shipped/sudoku-cmm/README.md"), 32
+
+    for score in report["scores"].values():
+        low, high = (100 * end for end in score["intervals"]["exact"])
+        row = f"{report['puzzles']:,} | {100 * score['exact']:.1f} ({low:.1f} to {high:.1f})"
+        assert f"| {row} | {calls * score['mean_segments']:,.0f} |" in card
+    assert f"{report['exact']:.1%}" in page("README.md")
+
+
+def test_the_small_arc_tasks():
+    report = result("arc-laptop")
+
+    row = f"| {report['tasks']} | {report['pass@1']:.1%} | {report['pass@2']:.1%} |"
+    assert row in page("docs/arc.md")
