@@ -10,7 +10,7 @@ from cmm_dist.settings.schema import ModelConfig
 
 
 def _rotate(heads: Tensor, w: Weights) -> Tensor:
-    """Rotary positions on [S, B, heads, width], pairing each half of a head with the other."""
+    """Rotary positions on [B, heads, S, width], pairing each half of a head with the other."""
     first, second = heads.chunk(2, dim=-1)
     cos, sin = w["cos"], w["sin"]
     turned = [first * cos - second * sin, second * cos + first * sin]
@@ -28,17 +28,18 @@ class AttentionBlock(SwigluBlock):
         if config.positions in ("auto", "rope"):
             width = config.hidden_size // config.head_count
             speeds = 1 / config.rope_theta ** (torch.arange(0, width, 2) / width)
-            angles = torch.arange(tokens).view(-1, 1, 1, 1) * speeds
+            angles = torch.arange(tokens)[:, None] * speeds
             self.register_buffer("cos", angles.cos(), persistent=False)
             self.register_buffer("sin", angles.sin(), persistent=False)
 
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-        q, k, v = F.linear(h, w["qkv"]).unflatten(-1, (3, config.head_count, -1)).unbind(2)
+        parts = F.linear(h, w["qkv"]).unflatten(-1, (3, config.head_count, -1)).unbind(2)
+        q, k, v = (part.permute(1, 2, 0, 3) for part in parts)
         if "cos" in w:
             q, k = _rotate(q, w), _rotate(k, w)
         # Token-major rows lie far apart; the kernel reads a compact head a fifth faster.
-        q, k, v = (part.permute(1, 2, 0, 3).contiguous() for part in (q, k, v))
+        q, k, v = (part.contiguous() for part in (q, k, v))
         heard = F.scaled_dot_product_attention(q, k, v).permute(2, 0, 1, 3).flatten(2)
         update = F.linear(heard, w["attention_out"])
         return mix_channels(rms_norm(h + update, -1, config.norm_eps), w, config)
