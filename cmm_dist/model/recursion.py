@@ -15,6 +15,7 @@ from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recompute import recomputed
+from cmm_dist.model.sharing import borrow
 from cmm_dist.settings.schema import EngineConfig, ModelConfig, NoiseConfig
 from cmm_dist.settings.shapes import calls_per_segment
 
@@ -169,8 +170,10 @@ class Recursion:
     ) -> Tensor:
         """`_update` with the network of `level`, on [B, S, D]."""
         differentiate, noise = torch.is_grad_enabled(), noise or self.config.noise
-        weights = self._weights if differentiate else self._constants
         route = self.network.route(level)
+        weights: Mapping[str, Weights] = self._weights if differentiate else self._constants
+        if differentiate and self.execution.compile:
+            weights = borrow(self._weights, route)
         blocks = [(self._function(name), {**weights[name], **self._seen[name]}) for name in route]
         zeta = None
         if draws and noise.enabled:
