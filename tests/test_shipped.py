@@ -69,7 +69,7 @@ def test_a_shipped_model_is_what_its_preset_exports_at_the_step_that_its_card_gi
     card, config = read_folder(SHIPPED / name)[0], load_config(preset)
 
     assert card.model == config.model.model_copy(update={"h_cycles": config.solve.h_cycles})
-    step = {"groups": 2020}.get(name, config.train.max_steps)
+    step = config.train.max_steps
     assert (card.solve, card.notes["step"]) == (config.solve.advice, step)
     assert f"{step:,} steps" in (SHIPPED / name / "README.md").read_text()
 

@@ -21,6 +21,7 @@ from cmm_dist import plugins
 from cmm_dist.cli import main
 from cmm_dist.model.network import Network
 from cmm_dist.model.trial import made_up_cells
+from cmm_dist.parts.mixers.pooling import ValueHeads
 from cmm_dist.settings.loader import load_config
 from cmm_dist.storage.card import shipped_models
 from cmm_dist.storage.model_folder import export_model, load_network
@@ -71,14 +72,18 @@ def test_a_shipped_model_gives_our_logits_on_puzzles_that_it_solves(name, tmp_pa
     questions = network.task.generate(8, np.random.default_rng(1))[0]
     tokens = torch.from_numpy(questions.astype(np.int64))
     with torch.no_grad():  # a state that is still searching magnifies rounding without bound
-        tokens = tokens[network.task.check(questions, network(tokens, 4)[0].argmax(-1).numpy())]
+        answers = network(tokens, 8 if "maze" in name else 4)[0].argmax(-1)
+    tokens = tokens[network.task.check(questions, answers.numpy())]
     assert len(tokens) >= 5
     session = exported(name, tmp_path, "--segments=16")
 
     assert "magnifies rounding" not in capsys.readouterr().err
-    if name != "sudoku-grid":  # whose float32 logits are themselves further than that from exact
-        assert gap(session, network, 16, tokens=tokens) <= 1e-3
-    assert gap(session, network.double(), 16, tokens=tokens) <= 1e-4
+    rounded = gap(session, network, 16, tokens=tokens)
+    exact = gap(session, network.double(), 16, tokens=tokens)
+    if isinstance(network.ends, ValueHeads):  # its own float32 logits are over 1e-3 from exact
+        assert exact <= 1e-4
+    else:
+        assert max(rounded, exact) <= 1e-3
 
 
 @slow

@@ -30,13 +30,23 @@ model:
   noise:
     kind: held
     sigma: 0.15
-halting: bce
+halting: confident
 solve:
   segments: 4
   restarts: 256
   noise: 0.25
   noise_kind: held
 notes:
-  step: 2020
+  step: 3000
   source: generated
-checksum: deb77a6ead849ed1d7957404fda7fca5602510668acf7f9bab46b1c2a95dbdca
+  scores:
+    split: validation
+    segments: 2
+    puzzles: 64
+    exact: 0.515625
+    valid: 0.515625
+    cell: 0.8533215755437977
+    blank_cell: 0.7985466289866774
+    lost: 0.0
+    halting: 0.515625
+checksum: 7207ddc178d7020ab72988652598c2385c28889f04fa6ebdaa0c63a84dfaa7e1
