@@ -81,4 +81,6 @@ def test_a_program_of_the_second_release_gives_what_it_gave():
     found = results()
 
     for name, values in THEN["program"].items():
-        assert found[name] == pytest.approx(values, abs=1e-3), name
+        # On another make of CPU, that release's own pooled logits are 1.5e-3 from what it stored.
+        rounding = 3e-3 if name.startswith("sudoku-") else 1e-3
+        assert found[name] == pytest.approx(values, abs=rounding), name

@@ -45,6 +45,7 @@ class Execution:
     checkpoint: bool = False
     fp32_states: bool = False  # x, z_H, z_L and the sums inside a block, under half precision
     compile_terms: bool = False  # the loss terms too
+    sum_together: bool = False  # a call's weight gradients are added in one launch
 
     @classmethod
     def of_training(
@@ -52,7 +53,7 @@ class Execution:
     ) -> "Execution":
         """On a CPU the loss terms are too little work to repay compiling them."""
         checkpoint = engine.activation_checkpointing
-        return cls(dtype, compile, checkpoint, engine.fp32_states, compile and on_gpu)
+        return cls(dtype, compile, checkpoint, engine.fp32_states, compile and on_gpu, compile)
 
     @property
     def half(self) -> bool:
@@ -172,7 +173,7 @@ class Recursion:
         differentiate, noise = torch.is_grad_enabled(), noise or self.config.noise
         route = self.network.route(level)
         weights: Mapping[str, Weights] = self._weights if differentiate else self._constants
-        if differentiate and self.execution.compile:
+        if differentiate and self.execution.sum_together:
             weights = borrow(self._weights, route)
         blocks = [(self._function(name), {**weights[name], **self._seen[name]}) for name in route]
         zeta = None

@@ -4,7 +4,7 @@ The tensors are fake: they have shapes and types, and no data. The figures there
 code for every setting, with no second copy of the model as formulas.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -45,6 +45,7 @@ def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype
     """For the largest micro-batch of `layout`, on a GPU."""
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
     execution = Execution.of_training(config.engine, dtype, compile=True, on_gpu=True)
+    execution = replace(execution, sum_together=False)  # the peak is to be that of plain code
     with torch.device("meta"):
         network = network_to_train(config, task)
     with FakeTensorMode(allow_non_fake_inputs=True):

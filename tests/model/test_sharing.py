@@ -1,9 +1,8 @@
-"""Under compilation, the calls' gradients of a shared weight are added together."""
+"""A call's gradients of the shared weights are added together."""
 
 import pytest
 import torch
 
-from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.planning.meter import Meter
@@ -11,11 +10,11 @@ from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 
 
-def gradients_and_launches(network, compile):
+def gradients_and_launches(network, together):
     """Of two losses in turn, the first of which does not reach the last call."""
-    recursion, parameters = Recursion(network, Execution(compile=compile)), network.low.parameters()
-    weights = [weight for weight in parameters if weight.requires_grad]
-    with compiled_by(lambda function: function), Meter() as meter:
+    recursion = Recursion(network, Execution(sum_together=together))
+    weights = [weight for weight in network.low.parameters() if weight.requires_grad]
+    with Meter() as meter:
         x = recursion.embed(torch.arange(32).view(2, 16) % 5 + 1)
         z_h = recursion.segment(recursion.initial(x), x).z_h
         losses = [z_h[0].sum(), recursion.high(z_h)[1].sum()]
