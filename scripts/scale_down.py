@@ -13,10 +13,18 @@ import cmm_dist
 from cmm_dist.settings.loader import load_config
 from cmm_dist.settings.schedule import Schedule
 
-WIDTH, BATCH, PUZZLES = 32, 16, 2000
+WIDTH, PUZZLES = 32, 2000
 BOARDS = {"sudoku": 4, "maze": 5}
-SEGMENTS = {"sudoku": 1500, "maze": 6000}  # at least
+SEGMENTS = {"sudoku": 1500, "maze": 5000}  # at least
 STEPS = 150  # at least
+FOR_ATTENTION = {
+    "model.heads": 4,
+    "model.rope_theta": 10,  # at 10,000, most of a small head cannot tell the cells apart
+    "optim.lr": 3.2e-3,
+    "optim.weight_decay": 0.1,  # a step decays by rate times this, which stays near the preset's
+    "engine.precision": "fp32",  # a CPU's attention is slower in bf16
+    "engine.compile": True,
+}
 CMM = "sudoku_512 sudoku_512_node sudoku_512_balanced sudoku_128 sudoku_128_tied maze_128"
 BASELINES = "trm_sudoku trm_sudoku_attention trm_maze hrm_sudoku hrm_maze sudoku_512_as_written"
 
@@ -25,15 +33,16 @@ def scaled_down(preset: str, segments: int | None = None) -> dict[str, Any]:
     config = load_config(preset)
     model, train, optim = config.model, config.train, config.optim
     segments = segments or SEGMENTS[config.data.task or "sudoku"]
+    batch = 48 if model.rotary else 16
     steps = max(STEPS, segments // train.segments_per_step)
-    epochs = steps * train.segments_per_step * BATCH / (train.segments_per_batch * PUZZLES)
+    epochs = steps * train.segments_per_step * batch / (train.segments_per_batch * PUZZLES)
     frozen = train.freeze_embedding_after
     settings = {
         "model.hidden_size": WIDTH,
         "model.inner_multiple": WIDTH,
         "model.h_cycles": 2,
         "model.l_cycles": 1,
-        "train.batch_size": BATCH,
+        "train.batch_size": batch,
         "train.micro_batch_size": None,
         "train.epochs": epochs,
         "train.freeze_embedding_after": frozen and frozen * epochs / train.epochs,
@@ -49,9 +58,7 @@ def scaled_down(preset: str, segments: int | None = None) -> dict[str, Any]:
     }
     if optim.schedule == "exponential":
         settings["optim.decay_epochs"] = optim.decay_epochs * epochs / train.epochs
-    if model.rotary:
-        settings["model.heads"] = 4
-    return settings
+    return settings | FOR_ATTENTION if model.rotary else settings
 
 
 def measure(preset: str, folder: Path) -> dict[str, Any]:
