@@ -75,11 +75,16 @@ def test_a_shipped_model_gives_our_logits_on_puzzles_that_it_solves(name, tmp_pa
         answers = network(tokens, 8 if "maze" in name else 4)[0].argmax(-1)
     tokens = tokens[network.task.check(questions, answers.numpy())]
     assert len(tokens) >= 5
-    session = exported(name, tmp_path, "--segments=16")
+    session, segments = exported(name, tmp_path, "--segments=16"), 16
 
     assert "magnifies rounding" not in capsys.readouterr().err
-    rounded = gap(session, network, 16, tokens=tokens)
-    exact = gap(session, network.double(), 16, tokens=tokens)
+    found = session.run(["logits"], {"tokens": tokens.numpy()})[0].argmax(-1)
+    assert network.task.check(tokens.numpy().astype(questions.dtype), found).all()
+    if name == "sudoku-cmm":  # it never comes to rest: by 16, our own fp32 is 0.5 from our float64
+        (shorter := tmp_path / "shorter").mkdir()
+        session, segments = exported(name, shorter, "--segments=4"), 4
+    rounded = gap(session, network, segments, tokens=tokens)
+    exact = gap(session, network.double(), segments, tokens=tokens)
     if isinstance(network.ends, ValueHeads):  # its own float32 logits are over 1e-3 from exact
         assert exact <= 1e-4
     else:
