@@ -1,4 +1,4 @@
-# The shipped model sudoku-cmm: the paper's token MLP on Sudoku-Extreme, for 80 minutes of one CPU
+# The shipped model sudoku-cmm: the paper's token MLP on Sudoku-Extreme, for 85 minutes of one CPU
 # core. It is told nothing of rows, columns or boxes.
 data: {path: data/sudoku}
 run:
@@ -6,27 +6,27 @@ run:
   log_every: 100
   eval_from: 500
   eval_every: 4000
-  checkpoint_every: 4000
+  checkpoint_every: 2000
   compare_with: sudoku-cmm
 model:
-  hidden_size: 64
+  hidden_size: 96
   mixer: mlp
   activation: normed
-  expansion: 3
-  inner_multiple: 64
+  expansion: 2
+  inner_multiple: 128
   halting_head: doubt
-  layers: 1
-  h_cycles: 2
+  layers: 2
+  h_cycles: 3
   l_cycles: 3
   gradient: all_cycles
   prefix_len: 0
-  noise: {kind: additive, sigma: 0.01}
-act: {max_segments: 12, halting: confident}
-train: {batch_size: 32, extra_clues: 16, max_steps: 20000}
+  noise: {kind: additive, sigma: 0.05}
+act: {max_segments: 5, halting: confident}
+train: {batch_size: 32, extra_clues: 16, max_steps: 24000}
 loss:
   lm: softmax
   lm_knee: 0.02
-  terms: {lm: 1, bce: 0.02, equil_z: 0.05, rep_x: 0.01, rep_z: 0.01}
+  terms: {lm: 1, bce: 0.02, equil_z: 0.01, rep_x: 0.01, rep_z: 0.01}
   repulsion_group: 4
   aux_stride: 8
 optim:
@@ -37,8 +37,8 @@ optim:
   clip_norm: 1
   warmup_steps: 50
   schedule: cosine
-  final_ratio: 0.02
+  final_ratio: 0.01
 ema: {decay: 0.998}
 eval: {limit: 256, extra_clues: 4}
-solve: {h_cycles: 8, segments: 16, restarts: 16, noise: 0.15, noise_kind: held}
+solve: {h_cycles: 8, segments: 16, restarts: 16, noise: 0.35, noise_kind: held}
 engine: {compile: true}

@@ -18,13 +18,19 @@ def page(path):
 
 @pytest.mark.parametrize("name", ["sudoku-cmm", "sudoku-cmm-restarts"])
 def test_the_card_of_sudoku_cmm(name):
-    report, card, calls = result(name), page("cmm_dist/shipped/sudoku-cmm/README.md"), 32
+    report, card, calls = result(name), page("cmm_dist/shipped/sudoku-cmm/README.md"), 64
 
     for score in report["scores"].values():
         low, high = (100 * end for end in score["intervals"]["exact"])
         row = f"{report['puzzles']:,} | {100 * score['exact']:.1f} ({low:.1f} to {high:.1f})"
         assert f"| {row} | {calls * score['mean_segments']:,.0f} |" in card
     assert f"{report['exact']:.1%}" in page("README.md")
+
+
+def test_the_presets_scaled_down():
+    for name, run in result("presets").items():
+        row = f"| `{name}` | {run['steps']:,} | {run['solved']:.1%} | {run['halting']:.1%} |"
+        assert row in page("docs/results.md")
 
 
 def test_the_small_arc_tasks():

@@ -49,7 +49,7 @@ def right(model, puzzles):
 
 @pytest.mark.parametrize(
     ("name", "least"),
-    [("sudoku-cmm", 12), ("sudoku-grid", 14), ("sudoku-lean", 16), ("maze-neighbours", 8)],
+    [("sudoku-cmm", 15), ("sudoku-grid", 14), ("sudoku-lean", 16), ("maze-neighbours", 8)],
 )
 def test_a_shipped_model_solves_puzzles_and_with_fresh_weights_solves_none(
     puzzles, mazes, tmp_path, name, least
@@ -191,4 +191,4 @@ def test_the_plot_draws_what_cmm_eval_measured(puzzles, tmp_path, capsys):
 def test_a_run_of_sudoku_laptop_logs_the_shipped_runs_scores_beside_its_own(tiny_shards, tmp_path):
     output = runs.train(tiny_shards, tmp_path, *runs.LAPTOP, ranks=1).output
 
-    assert re.search(r"eased [\d.]+%\n +sudoku-cmm at step 500: exact 0.0%, eased 0.0%", output)
+    assert re.search(r"eased [\d.]+%\n +sudoku-cmm at step 500: exact 1.2%, eased 1.6%", output)

@@ -21,7 +21,7 @@ def objective(config):
     return config.model.initial_state, config.model.noise, config.loss.lm, config.loss.active
 
 
-@pytest.mark.parametrize("name", ["short", "long", "scarce", "extreme"])
+@pytest.mark.parametrize("name", ["short", "long", "scarce"])
 def test_a_variant_that_is_named_after_a_preset_has_its_objective(name):
     found = variants(name)
 
@@ -31,9 +31,18 @@ def test_a_variant_that_is_named_after_a_preset_has_its_objective(name):
         assert found[preset].loss == load_config(preset).loss
 
 
+def test_on_sudoku_extreme_the_sides_differ_by_what_the_cmm_adds():
+    trm, cmm = (variants("laptop")[name] for name in ("TRM", "CMM"))
+    preset = load_config("sudoku_laptop")
+
+    assert (cmm.model, cmm.loss) == (preset.model, preset.loss)
+    assert set(trm.loss.active) == set(load_config("trm_sudoku").loss.active)
+    assert (trm.model.initial_state, trm.model.noise.sigma) == ("fixed", 0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "side"), [("short", 6), ("long", 6), ("scarce", 6), ("extreme", 9)]
+    ("name", "side"), [("short", 6), ("long", 6), ("scarce", 6), ("laptop", 9)]
 )
 def test_no_variant_gets_more_flops_than_trm(name, side):
     def flops(config):

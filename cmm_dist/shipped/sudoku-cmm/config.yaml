@@ -2,10 +2,10 @@ format_version: 1
 task: sudoku
 size: 9
 model:
-  hidden_size: 64
+  hidden_size: 96
   h_cycles: 8
   l_cycles: 3
-  layers: 1
+  layers: 2
   h_layers: 0
   tie_layers: false
   mixer: mlp
@@ -13,8 +13,8 @@ model:
   heads: null
   positions: auto
   rope_theta: 10000.0
-  expansion: 3.0
-  inner_multiple: 64
+  expansion: 2.0
+  inner_multiple: 128
   activation: normed
   halting_head: doubt
   norm_eps: 1.0e-05
@@ -25,14 +25,14 @@ model:
   euler_step: 1.0
   noise:
     kind: additive
-    sigma: 0.01
+    sigma: 0.05
 halting: confident
 solve:
   segments: 16
   restarts: 16
-  noise: 0.15
+  noise: 0.35
   noise_kind: held
 notes:
-  step: 20000
+  step: 24000
   source: file:train.csv
-checksum: 2934d1837ede0a7dc481bdd32adaf3a6f97ed7969d835883fc714500140d4478
+checksum: 9a74abe21924895c248bf705faa2c2446388e87b1f0ff5142cc5dae2f136523f
