@@ -52,7 +52,8 @@ def test_logits_and_loss_are_the_official_codes(reference, imported):
 
 @pytest.mark.parametrize("data", ["data", "raw/arc-agi_evaluation_challenges.json"])
 def test_the_submission_is_the_official_evaluators(reference, imported, tmp_path, data):
-    cmm_dist.evaluate(imported, reference / data, submission=tmp_path / "s.json")
+    """In fp32, as the official file was made. A CPU with bf16 would pick that."""
+    cmm_dist.evaluate(imported, reference / data, submission=tmp_path / "s.json", precision="fp32")
 
     ours, theirs = (
         path.read_text() for path in (tmp_path / "s.json", reference / "submission.json")
