@@ -27,6 +27,15 @@ def test_the_card_of_sudoku_cmm(name):
     assert f"{report['exact']:.1%}" in page("README.md")
 
 
+def test_the_comparison_with_trm():
+    for side in result("against-trm")["variants"]:
+        exact, steps = (side["figures"][key] for key in ("test/exact", "steps"))
+        solved = f"{100 * exact['mean']:.1f} ± {100 * exact['std']:.1f}"
+
+        assert f"| {side['variant']} | {steps['mean']:,.0f} | {solved} |" in page("docs/results.md")
+        assert f"{solved}%" in page("README.md")
+
+
 def test_the_presets_scaled_down():
     for name, run in result("presets").items():
         row = f"| `{name}` | {run['steps']:,} | {run['solved']:.1%} | {run['halting']:.1%} |"
