@@ -22,6 +22,15 @@ class TransientError(CmmError):
 
 
 @contextmanager
+def explained(failure: str, remedy: str = "", kind: type[CmmError] = UserError) -> Iterator[None]:
+    """An OSError becomes `failure`, the system's own words for the cause, and `remedy`."""
+    try:
+        yield
+    except OSError as error:
+        raise kind(f"{failure}: {error.strerror or error}{remedy}") from None
+
+
+@contextmanager
 def no_exit() -> Iterator[None]:
     """A plugin's `sys.exit(0)` would pass for work that was done."""
     try:

@@ -6,6 +6,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from cmm_dist.errors import UserError, explained
+
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """After this call, or a crash in it, `path` holds all of the old content or all of the new."""
@@ -18,6 +20,19 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_place(path: Path, flag: str = "") -> None:
+    """Of a file that the user asked for: refuse it before the work is done, not after."""
+    if path.is_dir() or not path.parent.is_dir():
+        problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+        raise UserError(f"cannot write {f'{flag} {path}'.lstrip()}: {problem}")
+
+
+def write_result(path: Path, content: bytes | str, remedy: str = "") -> None:
+    """`write_atomically`, with a message for a disk that fails."""
+    with explained(f"cannot write {path}", remedy):
+        write_atomically(path, content)
 
 
 def sync_folder(folder: Path) -> None:

@@ -67,6 +67,7 @@ MOVED = {
     "parts.arc.assessment": "inference.assessment",
     "parts.arc.catalogue": "data.catalogue",
     "parts.arc.kept_votes:forget_votes": "parts.arc.released",
+    "parts.arc.polling:Part": "parts.arc.polling:Boards",
     "parts.arc.polling:cast": "parts.arc.released",
     "parts.arc.polling:poll": "parts.arc.released",
     "parts.arc.solve:solve": "parts.arc.released",

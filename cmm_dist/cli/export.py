@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cmm_dist.cli.model_flags import positive
 from cmm_dist.errors import UserError
+from cmm_dist.files import require_place
 from cmm_dist.log import log
 
 EXAMPLE = "cmm export sudoku-lean --onnx sudoku.onnx --segments 16"
@@ -33,10 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    out = args.onnx.expanduser()
-    if out.is_dir() or not out.parent.is_dir():
-        problem = "it is a folder" if out.is_dir() else f"there is no folder {out.parent}"
-        raise UserError(f"cannot write {out}: {problem}")
+    require_place(out := args.onnx.expanduser())
     if out.exists() and out.suffix.lower() != ".onnx":  # so that a slip overwrites no weights
         raise UserError(f"{out} exists, and its name does not end in .onnx; choose another")
 

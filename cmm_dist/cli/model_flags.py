@@ -5,13 +5,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from cmm_dist.cli.options import at_least
+
 COMPILE: dict[str, str | bool] = {"auto": "auto", "true": True, "false": False}
-
-
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
-    return int(text)
+positive = at_least(1)
 
 
 def add_model_flags(parser: argparse.ArgumentParser, default: str) -> None:

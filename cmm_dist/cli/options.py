@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from collections.abc import Callable
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,15 @@ def add_ranks(parser: argparse.ArgumentParser, default: str = "one a GPU, or 1")
         metavar="N",
         help=f"processes on this machine (default: {default})",
     )
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text)
+
+    return number
 
 
 def option(text: str) -> tuple[str, object]:

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.files import require_place, write_result
 from cmm_dist.log import log
 
 EXAMPLE = "cmm report runs/first runs/second --out comparison.html"
@@ -52,8 +52,8 @@ def run(args: argparse.Namespace) -> None:
     out = out.expanduser()
     if out.suffix.lower() not in (".html", ".htm"):  # so that a slip overwrites no run's file
         raise UserError(f"--out {out}: the page's name must end in .html")
-    if args.out and not out.parent.is_dir():
-        raise UserError(f"cannot write {out}: there is no folder {out.parent}")
+    if args.out:
+        require_place(out)
     figures = args.figures and args.figures.expanduser()
     if figures and figures.exists() and not figures.is_dir():
         raise UserError(f"--figures {figures} is a file; name a folder")
@@ -63,8 +63,5 @@ def run(args: argparse.Namespace) -> None:
     page, left_out = render(args.runs, args.puzzles, args.data, figures)
     for note in left_out:
         log.warning(f"left out of the report: {note}")
-    try:
-        write_atomically(out, page.encode(errors="replace"))
-    except OSError as error:
-        raise UserError(f"cannot write {out}: {error.strerror}; choose another --out") from None
+    write_result(out, page.encode(errors="replace"), "; choose another --out")
     print(out)

@@ -7,26 +7,16 @@ and adds 1,000 variants of each. The same seed gives the same bytes.
 import argparse
 import dataclasses
 import shlex
-from collections.abc import Callable
 from pathlib import Path
 
-from cmm_dist.cli.options import option
+from cmm_dist.cli.options import at_least, option
 from cmm_dist.log import printable
 
 EXAMPLE = "cmm shards --train train.csv --test test.csv --augment 100 --out data/sudoku"
 
 
-def _at_least(least: int) -> Callable[[str], int]:
-    def number(text: str) -> int:
-        if not text.isdecimal() or int(text) < least:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
-        return int(text)
-
-    return number
-
-
 def _count(text: str) -> int | None:
-    return None if text == "all" else _at_least(1)(text)
+    return None if text == "all" else at_least(1)(text)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -66,20 +56,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="default: data/ and the task's name")
     add(
         "--augment",
-        type=_at_least(0),
+        type=at_least(0),
         metavar="N",
         help="distinct variants added to each training puzzle "
         "(default: 1000 for 9x9 Sudoku and ARC, 100 for 6x6, 10 for 4x4, 7 for a maze)",
     )
     add(
         "--reveal",
-        type=_at_least(0),
+        type=at_least(0),
         default=0,
         metavar="N",
         help="give each Sudoku variant 0 to N more clues from its answer, so that some are easier "
         "(default: 0, as in the benchmark)",
     )
-    add("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    add("--seed", type=at_least(0), default=0, metavar="N", help="default: 0")
     add(
         "--count",
         type=_count,
@@ -90,27 +80,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--test-count",
-        type=_at_least(1),
+        type=at_least(1),
         metavar="N",
         help="test puzzles to generate (default: 1000) or to draw (default: all)",
     )
     add(
         "--validation",
-        type=_at_least(0),
+        type=at_least(0),
         default=0,
         metavar="N",
         help="puzzles set aside from the training source, to choose the best model by",
     )
     add(
         "--size",
-        type=_at_least(1),
+        type=at_least(1),
         metavar="N",
         help="side of a generated board: 4, 6 or 9 for Sudoku (default: 9), "
         "4 to 128 for a maze (default: 30); for ARC, of the canvas (default: 30)",
     )
     add(
         "--clues",
-        type=_at_least(0),
+        type=at_least(0),
         metavar="N",
         help="clues of a generated Sudoku, or more where one solution needs them "
         "(default: 24 for 9x9, 14 for 6x6, 6 for 4x4)",

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 
 from cmm_dist.engine.world import World, join_world, leave_world
-from cmm_dist.errors import CmmError, UserError
+from cmm_dist.errors import CmmError, UserError, explained
 from cmm_dist.log import log
 from cmm_dist.model.hardware import choose_precision, describe_device
 from cmm_dist.settings.loader import load_config
@@ -91,10 +91,8 @@ def _all_reduce(world: World) -> str:
 
 
 def _make_scratch(folder: Path) -> Path:
-    try:
+    with explained(f"cannot write to {folder}", "; name another --dir", CmmError):
         return Path(tempfile.mkdtemp(prefix=".cmm-check-", dir=folder))
-    except OSError as error:
-        raise CmmError(f"cannot write to {folder}: {error.strerror}; name another --dir") from None
 
 
 def _appears(path: Path) -> bool:

@@ -20,7 +20,7 @@ from cmm_dist.data.shards.leaks import KeySet, Questions, count_leaks, warn_of_l
 from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
 from cmm_dist.data.shards.staging import staged
 from cmm_dist.data.shards.tars import write_split
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
 from cmm_dist.tasks import Task, files_of, get_task, kind_named, kinds_to_try
@@ -109,14 +109,9 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
 @contextmanager
 def writing_shards(out: Path) -> Iterator[tuple[Path, Path]]:
     """`staged`, with a message for a disk that fails."""
-    try:
-        with staged(out) as folders:
-            yield folders
-    except OSError as error:
-        raise UserError(
-            f"cannot write shards to {out}: {error.strerror or error}. Any older shards there are "
-            "unchanged; put that right, or choose another --out"
-        ) from None
+    remedy = ". Any older shards there are unchanged; put that right, or choose another --out"
+    with explained(f"cannot write shards to {out}", remedy), staged(out) as folders:
+        yield folders
 
 
 def as_paths(given: Path | Sequence[Path] | None) -> list[Path]:

@@ -15,7 +15,7 @@ from cmm_dist import __version__
 from cmm_dist.data.readers.questions import open_questions
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.export import graph
-from cmm_dist.files import write_atomically
+from cmm_dist.files import write_result
 from cmm_dist.inference.protocol import choose_protocol
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
@@ -166,8 +166,5 @@ def export_onnx(model: str, out: Path, segments: int | None, like: str | None) -
     exported, gap = _checked(network, segments * network.config.h_cycles)
     exported.producer_name, exported.producer_version = "cmm-dist", __version__
     onnx.helper.set_model_props(exported, _metadata(network, card, segments))
-    try:
-        write_atomically(out, exported.SerializeToString())
-    except OSError as error:
-        raise UserError(f"cannot write {out}: {error.strerror}") from None
+    write_result(out, exported.SerializeToString())
     return segments, gap

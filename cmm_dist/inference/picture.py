@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.files import require_place, write_result
 from cmm_dist.tasks import Task
 
 FORMATS = (".png", ".svg", ".pdf")
@@ -27,8 +27,7 @@ def require_writable(path: Path) -> None:
     """Before the work is done, not after."""
     if path.suffix.lower() not in FORMATS:
         raise UserError(f"{path}: a picture's name must end in {', '.join(FORMATS)}")
-    if not path.parent.is_dir():
-        raise UserError(f"cannot write {path}: there is no folder {path.parent}")
+    require_place(path)
 
 
 def draw_board(axes: Axes, task: Task, question: Board, board: Board, before: Board | None) -> None:
@@ -105,7 +104,4 @@ def save(figure: Figure, path: Path) -> None:
     require_writable(path)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
-    try:
-        write_atomically(path, content.getvalue())
-    except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror}") from None
+    write_result(path, content.getvalue())

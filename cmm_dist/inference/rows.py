@@ -8,8 +8,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.errors import UserError, explained
+from cmm_dist.files import require_place, write_result
 from cmm_dist.tabular import csv_text
 
 SUFFIXES = (".csv", ".jsonl")
@@ -18,19 +18,15 @@ _START = re.compile(rb'(\xef\xbb\xbf)?(puzzle,key,|\{"puzzle": ?\d+, ?"key":)')
 
 
 def _holds_rows(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return bool(_START.match(file.read(64)))
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {error.strerror}") from None
+    with explained(f"cannot read {path}"), path.open("rb") as file:
+        return bool(_START.match(file.read(64)))
 
 
 def require_writable(name: str) -> None:
     path = Path(name).expanduser()
     if path.suffix.lower() not in SUFFIXES:
         raise UserError(f"--rows {name}: the name must end in {' or '.join(SUFFIXES)}")
-    if not path.parent.is_dir():
-        raise UserError(f"cannot write --rows {name}: there is no folder {path.parent}")
+    require_place(path, "--rows")
     if path.exists() and path.stat().st_size and not _holds_rows(path):  # the puzzles, by a slip
         raise UserError(f"--rows {name} exists, and holds something else; choose another name")
 
@@ -45,13 +41,7 @@ def write_rows(name: str, rows: Iterable[Mapping[str, Any]]) -> None:
         content = csv_text(chain([list(first)], (map(row.get, first) for row in every)))
     else:
         content = "".join(json.dumps(row) + "\n" for row in every)
-    try:
-        write_atomically(path, content)
-    except OSError as error:
-        raise UserError(
-            f"cannot write {path}: {error.strerror}. The scores are kept; run the command again "
-            "with another --rows"
-        ) from None
+    write_result(path, content, ". The scores are kept; run the command again with another --rows")
 
 
 def read_columns(path: Path) -> dict[str, list[Any]]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.files import write_atomically
 from cmm_dist.report import drawing
 from cmm_dist.report.curves import Chart
@@ -51,10 +51,8 @@ def write_figures(folder: Path, charts: Iterable[Chart]) -> None:
         while name.lower() in taken:
             name += "-2"
         taken.add(name.lower())
-        try:
+        with explained(f"cannot write to {folder}"):
             folder.mkdir(parents=True, exist_ok=True)
             write_atomically(folder / f"{name}.pdf", drawing.pdf(chart.plot.draw))
             numbers = csv_text(chart.plot.numbers).encode(errors="replace")
             write_atomically(folder / f"{name}.csv", numbers)
-        except OSError as error:
-            raise UserError(f"cannot write to {folder}: {error.strerror}") from None

@@ -12,7 +12,7 @@ import pydantic
 import yaml
 
 from cmm_dist import edits
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.settings.schema import Advice, ModelConfig, Positive, Section
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
@@ -103,10 +103,8 @@ def _fetch_model(address: str | Path) -> Path:
 
 
 def _read(path: Path) -> bytes:
-    try:
+    with explained(f"cannot read {path}"):
         return path.read_bytes()
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _parse(content: bytes, origin: Path) -> Card:

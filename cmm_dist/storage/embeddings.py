@@ -10,7 +10,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from cmm_dist.data.catalogue import Catalogue
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.files import sha256_of, sync_folder
 
 _FILES = "embeddings-*.npz"
@@ -73,13 +73,9 @@ def remove_embeddings(folder: Path, but: str) -> None:
 
 def verify_embeddings(folder: Path, checksum: str) -> None:
     path = folder / file_name(checksum)
-    try:
+    with explained(f"cannot read the puzzle embeddings in {path}", ". Copy the whole folder"):
         if sha256_of(path) != checksum:
             raise UserError(f"{path} is damaged: it fails its checksum. Copy it again")
-    except OSError as error:
-        raise UserError(
-            f"cannot read the puzzle embeddings in {path}: {error.strerror}. Copy the whole folder"
-        ) from None
 
 
 def read_embeddings(folder: Path, checksum: str) -> Embeddings:

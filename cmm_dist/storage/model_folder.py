@@ -97,6 +97,17 @@ def export_model(
     return card
 
 
+def export_network(
+    folder: Path,
+    network: Network,
+    notes: Mapping[str, Any],
+    solve: Advice,
+    table: Embeddings | None,
+) -> Card:
+    config, weights = network.config, network.state_dict()
+    return export_model(folder, config, network.task, weights, notes, solve, table, network.act)
+
+
 def _replace(folder: Path, card: Card, weights: bytes, embeddings: Embeddings | None) -> Card:
     if embeddings:
         card = card.model_copy(update={"embeddings": write_embeddings(folder, embeddings)})

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.edits import require_unedited
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
 from cmm_dist.settings.loader import dump_config, settings_of
@@ -78,11 +78,9 @@ def left_to_train(sweep: Sweep, ranks: int) -> list[Job]:
 
 
 def write_folders(sweep: Sweep, jobs: list[Job]) -> None:
-    try:
+    with explained(f"cannot write to {sweep.folder}"):
         sweep.folder.mkdir(parents=True, exist_ok=True)
         write_plan(sweep.folder, sweep.plan)
         for job in jobs:
             job.run.path.mkdir(parents=True, exist_ok=True)
             write_atomically(job.config_file, dump_config(job.config))
-    except OSError as error:
-        raise UserError(f"cannot write to {sweep.folder}: {error.strerror}") from None

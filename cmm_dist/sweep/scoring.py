@@ -7,7 +7,7 @@ from typing import Any
 
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.files import write_result
 from cmm_dist.storage.card import read_folder
 from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder
 from cmm_dist.sweep.plan import Scoring
@@ -45,7 +45,4 @@ def score_run(run: RunFolder, shards: Path, scoring: Scoring) -> None:
     if read_manifest(shards).checksum != key["data"]:
         raise UserError(f"{shards} now holds other shards than {run.path} trained on")
     score = key | measure(run.model, shards, scoring)
-    try:
-        write_atomically(run.path / _FILE, json.dumps(score) + "\n")
-    except OSError as error:
-        raise UserError(f"cannot write to {run.path}: {error.strerror}") from None
+    write_result(run.path / _FILE, json.dumps(score) + "\n")

@@ -15,6 +15,10 @@ Line = tuple[int, str]  # its number, from 1, and its text
 Blocks = Iterator[tuple[np.ndarray, list[Any]]]  # rows as in `data.rows`, and the others' faults
 
 
+class Misfit(ValueError):
+    """Why one puzzle of a file cannot be used. The others still can."""
+
+
 class Files:
     """Where a method gives None, our readers of boards do the work."""
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from cmm_dist.errors import CmmError
+from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.storage.card import CARD
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import (
-    export_model,
+    export_network,
     load_network,
     load_with_embeddings,
     read_notes,
@@ -55,10 +55,7 @@ def _keep(
     notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
     notes["scored_with"] = _method(trainer)
     best = RunFolder(trainer.config.run.dir).best
-    advice = trainer.config.solve.advice
-    export_model(
-        best, kept.config, kept.task, kept.state_dict(), notes, advice, embeddings, kept.act
-    )
+    export_network(best, kept, notes, trainer.config.solve.advice, embeddings)
 
 
 def keep_if_best(
@@ -93,10 +90,8 @@ def score_best_again(trainer: Trainer, split: str) -> None:
     def note_the_score() -> None:
         if not evaluation.metrics["puzzles"]:
             return
-        try:
+        with explained(f"cannot write to {best}", kind=CmmError):
             _keep(trainer, network, embeddings, evaluation, notes)
-        except OSError as error:
-            raise CmmError(f"cannot write to {best}: {error.strerror}") from None
         log.info(f"{best} scores {evaluation.metrics['exact']:.1%} exact with {_method(trainer)}")
 
     trainer.world.on_main(note_the_score)

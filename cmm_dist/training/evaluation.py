@@ -31,6 +31,11 @@ class Evaluation(NamedTuple):
     answers: np.ndarray
     scorer: Scorer | None = None
 
+    @property
+    def votes(self) -> Any:
+        """Its released name for what a scorer that votes has counted."""
+        return getattr(self.scorer, "votes", None)
+
     def as_notes(self, segments: int) -> dict[str, Any]:
         """For the card of the weights that were scored."""
         scores = {name: float(value) for name, value in self.metrics.items()}

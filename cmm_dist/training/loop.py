@@ -12,7 +12,7 @@ from pathlib import Path
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.engine.world import World
-from cmm_dist.errors import CmmError, UserError
+from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.hardware import describe_device
 from cmm_dist.settings.schedule import Schedule
@@ -75,10 +75,8 @@ def train(
 def _claim(
     run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack, chosen: Collection[str]
 ) -> Path | None:
-    try:
+    with explained(f"cannot use run.dir={run.path}"):
         stack.enter_context(run.locked())
-    except OSError as error:
-        raise UserError(f"cannot use run.dir={run.path}: {error.strerror}") from None
     checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
     if not checkpoint:
         refuse_ignored_settings(config.model)

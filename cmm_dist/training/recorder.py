@@ -6,17 +6,17 @@ import shutil
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from cmm_dist.errors import CmmError
+from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.settings.loader import settings_of
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
 from cmm_dist.storage.embeddings import Embeddings
-from cmm_dist.storage.model_folder import export_model
+from cmm_dist.storage.model_folder import export_network
 from cmm_dist.storage.reference import reference_rows
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.best import keep_if_best
@@ -28,15 +28,9 @@ from cmm_dist.training.wandb_log import WandbLog
 from cmm_dist.training.writer import Writer
 
 
-@contextmanager
-def writing(run: RunFolder) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise CmmError(
-            f"cannot write to {run.path}: {error.strerror or error}. Earlier checkpoints are "
-            "whole; mend this and run the same command to resume"
-        ) from None
+def writing(run: RunFolder) -> AbstractContextManager[None]:
+    remedy = ". Earlier checkpoints are whole; mend this and run the same command to resume"
+    return explained(f"cannot write to {run.path}", remedy, CmmError)
 
 
 class Recorder:
@@ -180,17 +174,7 @@ class Recorder:
         run, step = self.run, notes["step"]
         with writing(run):
             # The model first: a kill in between then costs a replay, never a missing model.
-            advice = self.config.solve.advice
-            card = export_model(
-                run.model,
-                ema.config,
-                ema.task,
-                ema.state_dict(),
-                notes,
-                advice,
-                embeddings,
-                ema.act,
-            )
+            card = export_network(run.model, ema, notes, self.config.solve.advice, embeddings)
             if card.embeddings:
                 snapshot.state["embeddings"] = card.embeddings
             write_checkpoint(run, step, snapshot, self.config.run.keep_checkpoints)

@@ -7,7 +7,7 @@ from typing import Any
 
 from cmm_dist.cluster.slurm.controller import JobState
 from cmm_dist.cluster.slurm.node import FAULT, WILL_RECUR
-from cmm_dist.errors import CmmError, UserError
+from cmm_dist.errors import CmmError, explained
 from cmm_dist.files import write_atomically
 from cmm_dist.inference.journal import journal_folder
 from cmm_dist.log import log
@@ -46,12 +46,10 @@ class Attempt:
         self.stop_file = folder / f"{job}.{restarts}.stop"
         self._starts_file = folder / f"{job}.json"
         self._facts_before = self._facts_stamp()
-        try:
+        with explained(f"cannot use run.dir={run.path}"):
             folder.mkdir(parents=True, exist_ok=True)
             self.stop_file.unlink(missing_ok=True)  # a cluster may hand out a job number again
             self._count_start(restarts)
-        except OSError as error:
-            raise UserError(f"cannot use run.dir={run.path}: {error.strerror}") from None
 
     def _progress(self) -> str:
         """Changes when a start has achieved something."""

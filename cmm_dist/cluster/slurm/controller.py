@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from cmm_dist.engine.network import is_loopback
-from cmm_dist.errors import CmmError, UserError
+from cmm_dist.errors import CmmError, UserError, explained
 from cmm_dist.log import log
 
 CPU_RANKS = "CMM_CPU_RANKS"
@@ -42,7 +42,7 @@ def _ask(*command: str) -> str:
 
 
 def _run(command: tuple[str, ...]) -> subprocess.CompletedProcess[str]:
-    try:
+    with explained(f"cannot run {command[0]}", kind=CmmError):
         return subprocess.run(
             command,
             capture_output=True,
@@ -51,8 +51,6 @@ def _run(command: tuple[str, ...]) -> subprocess.CompletedProcess[str]:
             # We ask while the job is ending, when Slurm sends this to each of its processes.
             preexec_fn=lambda: signal.signal(signal.SIGTERM, signal.SIG_IGN),
         )
-    except OSError as error:
-        raise CmmError(f"cannot run {command[0]}: {error.strerror}") from None
 
 
 def _show(kind: str, name: str) -> dict[str, str]:

@@ -3,8 +3,8 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import Task, kinds_to_try
 from cmm_dist.tasks.base import UNKNOWN
+from cmm_dist.tasks.files import Misfit
 
 HEAD_LINES, HEAD_CHARACTERS = 1000, 500_000
 _Item = TypeVar("_Item")
@@ -182,6 +183,21 @@ def why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) -> 
                 return f"{name}, line {number}: {wrong}{len(boards[0]):,} cells, but {known}"
     where = f"its first {len(head):,} lines" if len(head) > 1 else repr(head[0][1][:40])
     return f"{name} has no puzzle in {where}: {known}"
+
+
+def in_blocks(
+    task: Task, found: Iterable[tuple[int, _Item]], encode: Callable[[_Item], Sequence[Any]]
+) -> Iterator[Block]:
+    """For a task's own reader. `encode` gives a question and its label, or raises Misfit."""
+    rest = iter(found)
+    while batch := list(itertools.islice(rest, block_rows(task))):
+        rows, faults = [], []
+        for place, item in batch:
+            try:
+                rows.append((*encode(item), np.nan, place))
+            except Misfit as error:
+                faults.append(Fault(place, str(error)))
+        yield np.array(rows, row_type(task)), faults
 
 
 def to_blocks(task: Task, entries: Iterator[Entry | Fault]) -> Iterator[Block]:

@@ -20,13 +20,14 @@ from cmm_dist.data.shards.manifest import (
     read_manifest,
     verify_shards,
 )
-from cmm_dist.errors import TransientError, UserError
+from cmm_dist.errors import TransientError, UserError, explained
 from cmm_dist.files import cache_folder, sha256_of
 from cmm_dist.log import log
 
 _PAUSES_S = (1, 2, 4, 8, 16)  # between the tries for one file
 _SILENCE_S = 60  # of a server, before a try is given up
 _MAX_MANIFEST = 100_000_000  # bytes
+_ELSEWHERE = "; set XDG_CACHE_HOME elsewhere"
 _BUSY = (408, 429)  # the HTTP statuses below 500 that pass
 
 
@@ -45,13 +46,10 @@ def fetch_shards(path: str, splits: Collection[str] = SPLITS) -> Path:
     if not is_url(path):
         verify_shards(folder)
         return folder
-    try:
-        with _lock(folder):
-            for shard in read_manifest(folder).shards:
-                if shard.split in splits:
-                    _fetch_shard(_inside(path, shard.name), folder, shard)
-    except OSError as error:
-        raise _no_room(folder, error) from None
+    with explained(f"cannot write to {folder}", _ELSEWHERE), _lock(folder):
+        for shard in read_manifest(folder).shards:
+            if shard.split in splits:
+                _fetch_shard(_inside(path, shard.name), folder, shard)
     return folder
 
 
@@ -67,14 +65,10 @@ def without_secrets(text: str) -> str:
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*[^\s'\":.,)]", r"\1?...", text)
 
 
-def _no_room(folder: Path, error: OSError) -> UserError:
-    return UserError(f"cannot write to {folder}: {error.strerror}; set XDG_CACHE_HOME elsewhere")
-
-
 @cache
 def _cached(url: str, root: Path) -> Path:
     """Each process asks the server, since the URL may hold other shards than it did."""
-    try:
+    with explained(f"cannot write to {root}", _ELSEWHERE):
         (root / "shards").mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=root / "shards") as scratch:
             manifest = Path(scratch) / MANIFEST
@@ -86,8 +80,6 @@ def _cached(url: str, root: Path) -> Path:
             folder = root / "shards" / hashlib.sha256(manifest.read_bytes()).hexdigest()[:16]
             folder.mkdir(exist_ok=True)
             _keep(manifest, folder / MANIFEST)
-    except OSError as error:
-        raise _no_room(root, error) from None
     return folder
 
 

@@ -13,16 +13,13 @@ from cmm_dist.data.readers.formats import json_file
 from cmm_dist.errors import UserError
 from cmm_dist.parts.arc import MAX_SIDE
 from cmm_dist.parts.arc.problem import Problem
+from cmm_dist.tasks.files import Misfit
 from cmm_dist.text import name_of
 
 CHALLENGES, SOLUTIONS = "challenges", "solutions"
 _FORM = 'an ARC task is {"train": [{"input": GRID, "output": GRID}, ...], "test": [...]}'
 _BY_NAME = re.compile(r'\{\s*"[^"]*"\s*:\s*(\{\s*"(train|test)"|\[\s*\[\s*\[)')
 _NAMES = ("id", "task_id", "name")
-
-
-class _Bad(ValueError):
-    """Why one task cannot be used."""
 
 
 def read_json(path: Path) -> Any:
@@ -52,12 +49,12 @@ def tasks_in(path: Path, faults: list[str]) -> Iterator[Problem]:
     for name, task in _named_tasks(path, faults):
         try:
             if name in seen:
-                raise _Bad("an earlier task has the same name")
+                raise Misfit("an earlier task has the same name")
             seen.add(name)
             if file and name not in solutions:
-                raise _Bad(f"it is missing from {file.name}")
+                raise Misfit(f"it is missing from {file.name}")
             yield _problem(name, task, solutions.get(name))
-        except _Bad as fault:
+        except Misfit as fault:
             faults.append(f"{path}, task {name}: {fault}")
 
 
@@ -92,21 +89,21 @@ def _examples(
     for number, (_, pair) in enumerate(records, 1):
         try:
             if not isinstance(pair, dict):
-                raise _Bad("it is no pair")
+                raise Misfit("it is no pair")
             yield {side: _grid(pair.get(side), f"its {side}") for side in ("input", "output")}
-        except _Bad as fault:
+        except Misfit as fault:
             faults.append(f"{path}, pair {number}: {fault}")
 
 
 def _problem(name: str, task: Any, solutions: Any) -> Problem:
     shown, tests = (_pairs(task, part) for part in ("train", "test"))
     if not shown:
-        raise _Bad("it has no demonstrations under `train`")
+        raise Misfit("it has no demonstrations under `train`")
     if solutions is None:
         solutions = [pair.get("output") for pair in tests if pair.get("output") is not None]
         solutions = solutions and [pair.get("output") for pair in tests]
     elif not isinstance(solutions, list) or len(solutions) != len(tests):
-        raise _Bad(f"its solutions must be a list of {len(tests)}, one for each test input")
+        raise Misfit(f"its solutions must be a list of {len(tests)}, one for each test input")
     return Problem(
         name,
         [
@@ -121,7 +118,7 @@ def _problem(name: str, task: Any, solutions: Any) -> Problem:
 def _pairs(task: Any, part: str) -> list[dict[str, Any]]:
     pairs = task.get(part, []) if isinstance(task, dict) else None
     if not isinstance(pairs, list) or not all(isinstance(pair, dict) for pair in pairs):
-        raise _Bad(_FORM)
+        raise Misfit(_FORM)
     return pairs
 
 
@@ -129,15 +126,15 @@ def _grid(rows: Any, what: str) -> np.ndarray:
     if isinstance(rows, np.ndarray):
         return rows
     if rows is None:
-        raise _Bad(f"{what} is missing")
+        raise Misfit(f"{what} is missing")
     if not (isinstance(rows, list) and rows and all(isinstance(r, list) and r for r in rows)):
-        raise _Bad(f"{what} is not a list of rows of colours")
+        raise Misfit(f"{what} is not a list of rows of colours")
     if len(widths := set(map(len, rows))) > 1:
-        raise _Bad(f"{what} has rows of {min(widths)} and of {max(widths)} cells")
+        raise Misfit(f"{what} has rows of {min(widths)} and of {max(widths)} cells")
     if max(len(rows), *widths) > MAX_SIDE:
-        raise _Bad(f"{what} is {len(rows)}x{len(rows[0])}, and no side may exceed {MAX_SIDE}")
+        raise Misfit(f"{what} is {len(rows)}x{len(rows[0])}, and no side may exceed {MAX_SIDE}")
     for row in rows:
         for cell in row:
             if isinstance(cell, bool) or cell not in range(10):
-                raise _Bad(f"{what} holds {json.dumps(cell)[:20]}, and the colours are 0 to 9")
+                raise Misfit(f"{what} holds {json.dumps(cell)[:20]}, and the colours are 0 to 9")
     return np.array(rows, np.uint8)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
-from cmm_dist.inference.scorer import Part
+from cmm_dist.inference import scorer
 from cmm_dist.parts.arc import Arc, variants
 from cmm_dist.parts.arc.problem import Problem, listed
 from cmm_dist.parts.arc.votes import Votes
@@ -37,6 +37,15 @@ def no_embedding(problems: Sequence[Problem]) -> str:
         "arc --train OLD_SHARDS --test NEW_TASKS --out SHARDS`, and go on training with "
         "data.path=SHARDS run.init_from=MODEL and a new run.dir"
     )
+
+
+class Boards(typing.NamedTuple):
+    cells: np.ndarray
+    vectors: np.ndarray
+    variants: np.ndarray
+
+    def as_part(self, polls: Sequence[str] = ()) -> scorer.Part:
+        return scorer.Part(self.cells, (polls, self.variants), self.vectors)
 
 
 class Ballots:
@@ -68,11 +77,11 @@ class Ballots:
                 poll = Votes.poll_of(problem, question)
                 yield from ((poll, question, identifier) for identifier in ids)
 
-    def parts(self, slots: int) -> Iterator[Part]:
-        """Each row with the poll that it votes in, and its variant."""
+    def parts(self, slots: int) -> Iterator[tuple[Sequence[str], Boards]]:
+        """Each with the poll that each of its rows votes in."""
         rows = self._rows()
         while batch := list(islice(rows, slots)):
             polls, questions, ids = zip(*batch, strict=True)
             chosen = self._table.catalogue.variants[list(ids)]
             cells = [self._task.encode(grid) for grid in map(variants.apply, chosen, questions)]
-            yield Part(np.stack(cells), (polls, chosen), self._table.of(np.array(ids)))
+            yield polls, Boards(np.stack(cells), self._table.of(np.array(ids)), chosen)

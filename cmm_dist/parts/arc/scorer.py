@@ -11,7 +11,7 @@ import torch
 from cmm_dist.data.shards.manifest import SPLITS
 from cmm_dist.data.shards.remote import fetch_shards, is_url
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.files import require_place, write_result
 from cmm_dist.inference import runtime
 from cmm_dist.inference.driver import drive
 from cmm_dist.inference.scorer import Part, Scorer
@@ -37,14 +37,6 @@ def open_problems(given: object, skip_bad: bool = False) -> list[Problem]:
     return open_tasks(Path(given), skip_bad).to_answer()
 
 
-def _writable(name: str) -> Path:
-    path = Path(name).expanduser()
-    if path.is_dir() or not path.parent.is_dir():
-        problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
-        raise UserError(f"cannot write --submission {name}: {problem}")
-    return path
-
-
 class Voting(Scorer):
     follows_advice = True
 
@@ -55,7 +47,9 @@ class Voting(Scorer):
 
     def open(self, data: str, table: Any = None, model: str | None = None) -> None:
         options = self.options
-        self._submission = _writable(options.submission) if options.submission else None
+        self._submission = Path(options.submission).expanduser() if options.submission else None
+        if self._submission:
+            require_place(self._submission, "--submission")
         self._tasks = open_tasks(
             fetch_shards(data, SPLITS) if is_url(data) else Path(data), options.skip_bad
         )
@@ -78,7 +72,7 @@ class Voting(Scorer):
                 )
 
     def parts(self, slots: int) -> Iterator[Part]:
-        return self.ballots.parts(slots)
+        return (boards.as_part(polls) for polls, boards in self.ballots.parts(slots))
 
     def judge(self, part: Part, attempts: list[Attempt]) -> list[tuple[str, float]]:
         """The last answers, cropped and with their variants undone, and how sure each is."""
@@ -109,13 +103,8 @@ class Voting(Scorer):
         votes.add_json(self._earlier.to_json())
         if self._submission:
             content = json.dumps({problem.name: votes.entry(problem) for problem in problems})
-            try:
-                write_atomically(self._submission, content)
-            except OSError as error:
-                raise UserError(
-                    f"cannot write {self._submission}: {error.strerror}. The votes are kept; run "
-                    "the command again with another --submission"
-                ) from None
+            remedy = ". The votes are kept; run the command again with another --submission"
+            write_result(self._submission, content, remedy)
         return {
             "source": self._tasks.name,
             "split": problems[0].split if problems[0].split != "train" else None,
@@ -168,10 +157,11 @@ class Voting(Scorer):
         work = [range(len(Ballots(self.task, problems, table, options.variants)))]
         recursion = runtime.compile_if_it_pays(recursion, work, options.compile, segments, slots)[0]
         for problem in problems:
-            ballots, self.votes = Ballots(self.task, [problem], table, options.variants), Votes()
-            drive(recursion, self, ballots.parts(slots), slots)
+            self.ballots = Ballots(self.task, [problem], table, options.variants)
+            self.votes = Votes()
+            drive(recursion, self, self.parts(slots), slots)
             for index, grids in enumerate(self.votes.attempts(problem)):
                 tried = [grid.tolist() for grid in grids]
-                question, runs = problem.questions[index].tolist(), ballots.most_variants
+                question, runs = problem.questions[index].tolist(), self.ballots.most_variants
                 common: Any = question, tried[0], "unchecked", segments, runs, self.task
                 yield Attempts(*common, attempts=tried, problem=problem, index=index)

@@ -9,10 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.readers.formats import json_file
-from cmm_dist.data.readers.notation import Fault
-from cmm_dist.data.rows import row_type
+from cmm_dist.data.readers.reader import in_blocks
 from cmm_dist.data.shards.manifest import is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
@@ -111,16 +109,9 @@ def _encoded(puzzles: Iterable[Found], given: Task | None) -> tuple[Groups, Bloc
     found = list(puzzles)
     task = given if isinstance(given, Groups) else _room_for(found)
 
-    def blocks() -> Blocks:
-        for first in range(0, len(found), block_rows(task)):
-            rows, faults = [], []
-            for place, puzzle in found[first : first + block_rows(task)]:
-                try:
-                    if isinstance(puzzle, Misfit):
-                        raise puzzle
-                    rows.append((*task.encode(puzzle), np.nan, place))
-                except Misfit as error:
-                    faults.append(Fault(place, str(error)))
-            yield np.array(rows, row_type(task)), faults
+    def encode(puzzle: Puzzle | Misfit) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(puzzle, Misfit):
+            raise puzzle
+        return task.encode(puzzle)
 
-    return task, blocks()
+    return task, in_blocks(task, found, encode)

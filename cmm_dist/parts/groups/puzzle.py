@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cmm_dist.tasks.files import Misfit
+
 MAX_CELLS, MAX_VALUES, MAX_MEMBERSHIPS = 10_000, 100, 100_000
 _LETTERS = string.ascii_uppercase
 ALPHABETS = ("", string.digits[1:] + _LETTERS, _LETTERS, string.digits + _LETTERS)
-
-
-class Misfit(ValueError):
-    """Why one puzzle cannot be used."""
 
 
 class Puzzle(NamedTuple):

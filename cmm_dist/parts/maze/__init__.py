@@ -147,15 +147,13 @@ class Maze(Task):
             GOAL: ("G ", "bold magenta"),
             PATH: ("o ", "bold cyan"),
         }
-        given = np.asarray(question).tolist()
-        shown = given if answer is None else np.asarray(answer).tolist()
+        shown = np.asarray(question if answer is None else answer)
+        lawful, wrong = self.lawful(np.asarray(question), shown), ("! ", "bold red")
         text = Text("┌" + "──" * self.size + "┐\n", no_wrap=True)
         for row in range(0, self.seq_len, self.size):
             text.append("│")
             for cell in range(row, row + self.size):
-                lawful = shown[cell] == given[cell] or (given[cell], shown[cell]) == (OPEN, PATH)
-                wrong = ("! ", "bold red")
-                text.append(*(looks.get(shown[cell], wrong) if lawful else wrong))
+                text.append(*(looks.get(shown[cell], wrong) if lawful[cell] else wrong))
             text.append("│\n")
         return text.append("└" + "──" * self.size + "┘")
 
@@ -229,10 +227,6 @@ class Maze(Task):
                     questions[made, ends] = rng.permutation([START, GOAL])
                     made += 1
         return questions, self.solve(questions)[0]
-
-    @property
-    def default_variants(self) -> int:
-        return 7
 
     @property
     def max_variants(self) -> int:

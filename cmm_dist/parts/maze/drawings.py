@@ -14,6 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cmm_dist.tasks.files import Misfit
+
 WALL, OPEN, START, GOAL, PATH = 1, 2, 3, 4, 5
 MAX_SIDE = 512
 GIVE_ENDS = "mark them with S and G, or give them as --start X,Y --goal X,Y"
@@ -23,10 +25,6 @@ _OPEN = {*" .\N{NO-BREAK SPACE}\N{MIDDLE DOT}"}
 _SOLID = {*"#%@*XWx\N{FULL BLOCK}\N{BLACK SQUARE}\N{BLACK LARGE SQUARE}"}
 _STROKES = {*"+-|=", *map(chr, range(0x2500, 0x2580))}
 _OURS = {*"# .SGEXo\N{NO-BREAK SPACE}"}
-
-
-class Unreadable(ValueError):
-    """Why one drawing is no maze."""
 
 
 @dataclass(frozen=True)
@@ -84,11 +82,11 @@ class Drawing:
         """uint8 [height, width]. It may lack a start or a goal, and have several goals."""
         height, widths = len(self.cells), {*map(len, self.cells)}
         if self.side > MAX_SIDE:
-            raise Unreadable(
+            raise Misfit(
                 f"the maze has {height:,}x{max(widths):,} cells, and the limit is {MAX_SIDE} a side"
             )
         if len(widths) > 1 and " " not in self._counts:
-            raise Unreadable(f"the maze has rows of {min(widths)} and of {max(widths)} cells")
+            raise Misfit(f"the maze has rows of {min(widths)} and of {max(widths)} cells")
         meaning = self._meaning(wall)
         rows = [[meaning.get(cell, OPEN) for cell in row.ljust(max(widths))] for row in self.cells]
         return np.array(rows, np.uint8)
@@ -105,7 +103,7 @@ class Drawing:
         rest = self._counts.keys() - _OPEN - paths - {start, goal}
         for mark, what in (("S", "starts"), ("G", "goals")):
             if mark in rest - {*wall}:
-                raise Unreadable(f"the maze has {self._counts[mark]} {what}; it needs one {mark}")
+                raise Misfit(f"the maze has {self._counts[mark]} {what}; it needs one {mark}")
         spare = not self._counts.keys() & _OPEN - {goal}  # another character may be the open cell
         if wall:
             walls = {*wall}
@@ -114,7 +112,7 @@ class Drawing:
         else:
             walls = rest if rest <= _STROKES or (len(rest) == 1 and not spare) else rest & _SOLID
         if len(rest - walls) > spare or (not wall and len(walls - _STROKES) > 1):
-            raise Unreadable(self.doubt(rest))
+            raise Misfit(self.doubt(rest))
         marks = dict.fromkeys(paths, PATH) | {start: START, goal: GOAL}
         return marks | dict.fromkeys(walls, WALL)
 

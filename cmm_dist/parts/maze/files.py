@@ -10,22 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.readers.formats.limits import parsing
-from cmm_dist.data.readers.notation import Fault, Line
-from cmm_dist.data.rows import row_type
+from cmm_dist.data.readers.notation import Line
+from cmm_dist.data.readers.reader import in_blocks
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.parts.maze import Maze, drawings
-from cmm_dist.parts.maze.drawings import GOAL, MAX_SIDE, OPEN, START, WALL, Drawing, Unreadable
+from cmm_dist.parts.maze.drawings import GOAL, MAX_SIDE, OPEN, START, WALL, Drawing
 from cmm_dist.tasks import Task
-from cmm_dist.tasks.files import Blocks, Files, Opened
+from cmm_dist.tasks.files import Blocks, Files, Misfit, Opened
 from cmm_dist.text import PNG, name_of, read_lines, within_limit
 
 MAX_PIXELS = 4096  # a side
 
 Ends = tuple[str | None, str | None]  # X,Y of the start and of the goal, where they are given
-Asked = tuple[int, Drawing, Ends]  # with its line
+Asked = tuple[int, tuple[Drawing, Ends]]  # with its line
 
 
 class MazeFiles(Files):
@@ -62,26 +61,13 @@ class MazeFiles(Files):
 
     def _drawn(self, found: list[Drawing], name: str, task: Task | None) -> tuple[Task, Blocks]:
         ends = self.given.get("start"), self.given.get("goal")
-        return self._opened([(each.place, each, ends) for each in found], name, task)
+        return self._opened([(each.place, (each, ends)) for each in found], name, task)
 
     def _opened(self, asked: list[Asked], name: str, model: Task | None) -> tuple[Task, Blocks]:
-        sides = [drawing.side for _, drawing, _ in asked if drawing.side <= MAX_SIDE]
+        sides = [drawing.side for _, (drawing, _) in asked if drawing.side <= MAX_SIDE]
         task = self._kind(max([2, *sides, model.size if isinstance(model, Maze) else 0]))
 
-        def blocks() -> Blocks:
-            for first in range(0, len(asked), block_rows(task)):
-                rows, faults = [], []
-                for place, drawing, ends in asked[first : first + block_rows(task)]:
-                    try:
-                        board = self._board(task, drawing, ends, name)
-                    except Unreadable as error:
-                        faults.append(Fault(place, str(error)))
-                    else:
-                        task.remember(board, drawing)
-                        rows.append((board, 0, np.nan, place))
-                yield np.array(rows, row_type(task)), faults
-
-        return task, blocks()
+        return task, in_blocks(task, asked, lambda maze: (self._board(task, *maze, name), 0))
 
     def _board(self, task: Maze, drawing: Drawing, ends: Ends, name: str) -> np.ndarray:
         wall = str(self.given.get("wall", ""))
@@ -95,14 +81,15 @@ class MazeFiles(Files):
         if habit := _with_usual_ends(grid, drawing.has_posts):
             self._say_once(f"{name}: {habit}")
         if lacks := [n for n, token in (("start", START), ("goal", GOAL)) if token not in grid]:
-            raise Unreadable(f"the maze has no {' and no '.join(lacks)}; {drawings.GIVE_ENDS}")
+            raise Misfit(f"the maze has no {' and no '.join(lacks)}; {drawings.GIVE_ENDS}")
         canvas = np.full(task.shape, WALL, np.uint8)
         canvas[: len(grid), : grid.shape[1]] = grid
         if (grid == GOAL).sum() > 1:
             self._say_once(f"{name}: the goal has several rooms, and the nearest is taken")
         board = task.with_nearest_goal(canvas.ravel())
         if drawing.guesses_walls and not wall and not task.solve(board[None])[1].all():
-            raise Unreadable(drawing.doubt())
+            raise Misfit(drawing.doubt())
+        task.remember(board, drawing)
         return board
 
     def _say_once(self, message: str) -> None:
@@ -119,7 +106,7 @@ def _open_cell(grid: np.ndarray, flag: str, place: str) -> tuple[int, int]:
     inside = row < len(grid) and column < grid.shape[1]
     if not inside or grid[row, column] in (WALL, START):
         where = "outside the maze" if not inside else "a wall, or the start"
-        raise Unreadable(f"the {flag} {place} is {where}; {rule}")
+        raise Misfit(f"the {flag} {place} is {where}; {rule}")
     return row, column
 
 
@@ -184,7 +171,8 @@ def _scenarios(path: Path) -> list[Asked]:
                 raise UserError(f"{path}, line {number}: put the map {fields[1]} beside this file")
             lines = within_limit(enumerate(read_lines(file, str(file)), 1), str(file))
             maps[fields[1]] = _map(list(lines), str(file))
-        asked.append((number, maps[fields[1]], (",".join(fields[4:6]), ",".join(fields[6:8]))))
+        ends = ",".join(fields[4:6]), ",".join(fields[6:8])
+        asked.append((number, (maps[fields[1]], ends)))
     return asked
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import PADDING, Task
-from cmm_dist.tasks.files import Files
+from cmm_dist.tasks.files import Files, Misfit
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -27,10 +27,6 @@ MAX_CELLS, MAX_VALUES = 128 * 128, 32_000
 FORMS = ("a number", "a sequence", "a rectangle")  # by dimensions
 
 Pair = tuple[np.ndarray, np.ndarray | None]
-
-
-class Misfit(ValueError):
-    """Why one pair cannot be used."""
 
 
 @dataclass

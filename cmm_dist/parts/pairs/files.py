@@ -13,13 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.readers.arrays import INPUTS, LABELS, array_folders, is_array_folder
 from cmm_dist.data.readers.folders import parts_of
 from cmm_dist.data.readers.formats import json_file, npy, parquet, xlsx
-from cmm_dist.data.readers.notation import Fault
-from cmm_dist.data.readers.reader import head_of
-from cmm_dist.data.rows import row_type
+from cmm_dist.data.readers.reader import head_of, in_blocks
 from cmm_dist.data.shards.manifest import is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
@@ -368,18 +365,9 @@ def _around(task: AnyCanvas, records: Iterable[tuple[int, Any]]) -> Pairs:
     return task.around(pair for pair in pairs if pair[0].ndim == task.dimensions[0])
 
 
-def encoded(
-    task: Pairs, records: Iterable[tuple[int, Any]]
-) -> Iterator[tuple[np.ndarray, list[Fault]]]:
+def encoded(task: Pairs, records: Iterable[tuple[int, Any]]) -> Blocks:
     records = _one_a_pair(task, iter(records))
-    while batch := list(itertools.islice(records, block_rows(task))):
-        rows, faults = [], []
-        for place, record in batch:
-            try:
-                rows.append((*task.encode(*_pair(record, task.between)), np.nan, place))
-            except Misfit as error:
-                faults.append(Fault(place, str(error)))
-        yield np.array(rows, row_type(task)), faults
+    yield from in_blocks(task, records, lambda record: task.encode(*_pair(record, task.between)))
 
 
 class PairFiles(Files):
