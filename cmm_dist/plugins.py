@@ -72,6 +72,10 @@ class Traits:
     """The settings that have an effect only with such a part, as "loss.aux_stride"."""
     check: Callable[[Any], None] | None = None
     """Of a mixer: takes the settings under `model`, and raises ValueError if they do not fit."""
+    gathers: Literal["tokens", "state"] | None = None
+    """Of a loss term: what it fetches from other ranks' slots, which `cmm plan` then counts."""
+    looks_ahead: bool = False
+    """Of a halting rule: it reads the value of going on, which one more segment must teach."""
 
 
 _parts: dict[tuple[Kind, str], Any] = {}
@@ -89,7 +93,8 @@ def register(kind: Kind, name: str, **given: Any) -> Callable[[Part], Part]:
     except (TypeError, ValueError):
         raise UserError(
             f"cannot register {name} with {given}; it takes role (task, halting or auxiliary), "
-            "reads (a list of settings) and check (a function)"
+            "reads (a list of settings), check (a function), gathers (tokens or state) and "
+            "looks_ahead (true or false)"
         ) from None
     if kind not in BUILT_IN:
         raise UserError(f"cannot register a {kind!r}; the kinds are {', '.join(BUILT_IN)}")

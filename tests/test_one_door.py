@@ -18,9 +18,14 @@ from cmm_dist.errors import UserError
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.objective.balance import Balance
+from cmm_dist.objective.rehearsal import Rehearsal
+from cmm_dist.parts import halting
+from cmm_dist.parts.losses import method
 from cmm_dist.parts.mixers import grid
+from cmm_dist.planning.estimate import Estimator
 from cmm_dist.settings.loader import load_config
 from cmm_dist.settings.schema import ActConfig, ModelConfig, OptimConfig
+from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 from cmm_dist.training.optimizer import build_optimizer
@@ -201,3 +206,26 @@ def test_an_optimizer_that_names_no_rate_runs_at_the_schedules():
     optimizer, _ = build_optimizer(nn.Linear(2, 2), OptimConfig(name="plain"), torch.device("cpu"))
 
     assert [group["share"] for group in optimizer.param_groups] == [1]
+
+
+def test_a_copy_of_q_learning_teaches_the_value_of_going_on():
+    cmm_dist.register("halting", "mine", looks_ahead=True)(lambda s: halting.q_learning(s))
+    network = Network(SMALL, get_task("sudoku", 4))
+
+    def bce(rule):
+        config, cpu = load_config("trm_sudoku", [f"act.halting={rule}"]), torch.device("cpu")
+        rehearsal = Rehearsal(config, lay_out(config, 1), range(2), network, torch.float32, cpu)
+        return rehearsal(Recursion(network)).losses["bce"].item()
+
+    assert bce("mine") == bce("q_learning") > bce("bce")
+
+
+def test_the_plan_counts_what_a_copy_of_the_repulsion_sends():
+    traits = {"reads": ["loss.repulsion_group"], "gathers": "state"}
+    cmm_dist.register("loss", "mine", **traits)(lambda segment: method.rep_z(segment))
+    words = ["loss.terms.rep_x=0", "loss.terms.rep_z=0", "loss.terms.mine=1"]
+    config = load_config("sudoku_512", [*words, "loss.repulsion_group=null"])
+
+    traffic, _ = Estimator(config, get_task("sudoku", 9), "fp16").traffic(2)
+
+    assert traffic.repulsion == 64 * 125 * 97 * 512 * 2  # segments, slots, tokens, width, bytes

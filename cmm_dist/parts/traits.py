@@ -29,7 +29,7 @@ def _check(model: ModelConfig, channel_groups: int = 1, symmetric: bool = False)
         raise ValueError("model.positions=rope needs model.mixer=attention")
 
 
-_REPELS, _SAMPLED = Traits(reads=["loss.repulsion_group"]), Traits(reads=["loss.aux_stride"])
+_SAMPLED = Traits(reads=["loss.aux_stride"])
 TRAITS = {
     ("mixer", "mlp"): Traits(check=_check),
     ("mixer", "attention"): Traits(check=_check_heads, reads=["model.rope_theta"]),
@@ -41,11 +41,12 @@ TRAITS = {
     ("loss", "lm"): Traits("task", ["loss.lm", "loss.lm_knee"]),
     ("loss", "wave"): Traits("task", ["loss.lm", "loss.lm_knee"]),
     ("loss", "bce"): Traits("halting"),
-    ("loss", "rep_x"): _REPELS,
-    ("loss", "rep_z"): _REPELS,
+    ("loss", "rep_x"): Traits(reads=["loss.repulsion_group"], gathers="tokens"),
+    ("loss", "rep_z"): Traits(reads=["loss.repulsion_group"], gathers="state"),
     ("loss", "equil_x"): _SAMPLED,
     ("loss", "equil_z"): _SAMPLED,
     ("loss", "rh_stable"): _SAMPLED,
     ("loss", "rh_unstable"): _SAMPLED,
     ("loss", "return_z"): Traits(reads=["loss.aux_stride", "loss.return_noise"]),
+    ("halting", "q_learning"): Traits(looks_ahead=True),
 }

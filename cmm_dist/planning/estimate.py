@@ -12,6 +12,7 @@ from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.objective.watch import measuring_period
 from cmm_dist.planning.meter import Work
 from cmm_dist.planning.trace import Trace, trace_segment
+from cmm_dist.plugins import traits
 from cmm_dist.settings.schema import Config, Precision
 from cmm_dist.settings.slots import Layout, lay_out
 from cmm_dist.tasks import Task
@@ -131,8 +132,8 @@ class Estimator:
         reductions = passes if stage >= 2 else 1
         gradients = reductions * ring * weights * (1 if stage == 3 else 2)
         gatherings = [0, 1, 1, passes + 1][stage]  # ZeRO 3 gathers for each pass and the EMA
-        gathered = {"rep_z": state, "rep_x": 2 * self.task.seq_len}
-        rows = [size for term, size in gathered.items() if term in config.loss.active]
+        sizes = {"state": state, "tokens": 2 * self.task.seq_len}
+        rows = [sizes[what] for n in config.loss.active if (what := traits("loss", n).gathers)]
         rows *= layout.gathers * segments
         balancing = config.loss.measured / measuring_period(config)
         traffic = Traffic(

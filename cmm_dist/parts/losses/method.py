@@ -12,7 +12,7 @@ from cmm_dist.model.jacobian import rademacher
 from cmm_dist.model.recursion import Recursion, State
 from cmm_dist.objective import terms
 from cmm_dist.objective.supervised import SupervisedSegment
-from cmm_dist.plugins import register
+from cmm_dist.plugins import register, traits
 from cmm_dist.tasks.base import PADDING
 
 
@@ -24,7 +24,7 @@ def lm(s: SupervisedSegment) -> Tensor:
 
 @register("loss", "bce")
 def bce(s: SupervisedSegment) -> Tensor:
-    if s.config.act.halting != "q_learning":
+    if not traits("halting", s.config.act.halting).looks_ahead:
         return terms.halting(s.halting, s.solved)
     with torch.no_grad():
         ahead = s.recursion.segment(State(s.z_h, s.z_l).detach(), s.x, s.draws)
