@@ -5,13 +5,13 @@ out: runs/against-trm/laptop
 seeds: [0, 1, 2]
 settings:
   data.path: data/sudoku-held
-  run: {compare_with: null, eval_every: 500}
+  run: {compare_with: null, eval_from: null, eval_every: 2000}
   eval: {limit: 128, extra_clues: 0}
 variants:
   TRM:
     model: {initial_state: fixed, noise.sigma: 0}
     loss.terms: {rep_x: 0, rep_z: 0, equil_z: 0}
     optim.lr: 1.0e-2
-    train.max_steps: 2000
-  CMM: {optim.lr: 1.0e-2, train.max_steps: 1924}
+    train.max_steps: 10000
+  CMM: {optim.lr: 1.0e-2, train.max_steps: 9620}
 score: {limit: 1000, dynamics: 0}
