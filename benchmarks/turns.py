@@ -1,5 +1,6 @@
 """Rivals that take turns, and the medians and spreads of what they measure."""
 
+import ctypes
 import json
 import os
 import statistics
@@ -7,8 +8,6 @@ import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-
-import psutil
 
 from cmm_dist.engine.launcher import free_port, rank_environment
 
@@ -75,7 +74,11 @@ class Worker:
         self.data_wait = self.seconds = 0.0
 
     def _spent(self) -> float:
-        return sum(psutil.Process(self._ranks[0].pid).cpu_times()[:2])
+        """By the process's own clock: /proc counts in hundredths, which is 3% of a step."""
+        clock = ctypes.c_int()
+        if error := ctypes.CDLL(None).clock_getcpuclockid(self._ranks[0].pid, ctypes.byref(clock)):
+            raise OSError(error, os.strerror(error))
+        return time.clock_gettime(clock.value)
 
     def step_seconds(self, steps: int) -> float:
         before = self._spent()

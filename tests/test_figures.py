@@ -47,3 +47,12 @@ def test_the_small_arc_tasks():
 
     row = f"| {report['tasks']} | {report['pass@1']:.1%} | {report['pass@2']:.1%} |"
     assert row in page("docs/arc.md")
+
+
+def test_the_speed_of_a_step():
+    ratios = [row for row in result("bench-trm-128")["rows"] if row["unit"] == "x"]
+
+    for row in ratios:
+        spread = f"{min(row['samples']):.2f} to {max(row['samples']):.2f}"
+        assert f"| {row['median']:.2f}x | {spread} |" in page("docs/speed.md")
+    assert f"{ratios[-1]['median']:.2f}x" in page("README.md")
