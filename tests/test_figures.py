@@ -56,3 +56,17 @@ def test_the_speed_of_a_step():
         spread = f"{min(row['samples']):.2f} to {max(row['samples']):.2f}"
         assert f"| {row['median']:.2f}x | {spread} |" in page("docs/speed.md")
     assert f"{ratios[-1]['median']:.2f}x" in page("README.md")
+
+
+def test_the_objectives_on_small_boards():
+    text = " ".join(page("docs/results.md").split())
+    for side in result("sudoku6-short")["variants"]:
+        mean = {key.removeprefix("test/"): f["mean"] for key, f in side["figures"].items()}
+        solved = f"{100 * mean['exact']:.1f} ± {100 * side['figures']['test/exact']['std']:.1f}"
+        shares = " | ".join(f"{100 * mean[key]:.1f}" for key in ("halting", "lost", "lost_held"))
+        row = f"| {mean['steps']:.0f} | {solved} | {shares} | {mean['worst_singular_value']:.2f} |"
+
+        assert row in text
+    trm, cmm = (side["runs"][0]["figures"] for side in result("sudoku6-scarce")["variants"])
+    assert f"{cmm['test/exact']:.1%} to TRM's {trm['test/exact']:.1%}" in text
+    assert f"{cmm['test/lost']:.1%} of its answers to TRM's {trm['test/lost']:.1%}" in text
