@@ -13,7 +13,7 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from cmm_dist.data.shards.remote import without_secrets
-from cmm_dist.errors import UserError, explained
+from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.rank_log import FAILURE
@@ -85,7 +85,7 @@ def write_bundle(folder: Path, out: Path) -> list[str]:
     if not (run.is_run() or run.logs.is_dir()):  # a run that failed to start has only its logs
         raise UserError(f"{run.path} is not a run folder: it has no run.json and no logs")
     content = io.BytesIO()
-    with explained(f"cannot pack {run.path} into {out}"):
+    try:
         with tarfile.open(fileobj=content, mode="w:gz") as archive:
             for name, text in _members(run):
                 member, data = tarfile.TarInfo(f"cmm-report/{name}"), _cleaned(text).encode()
@@ -93,4 +93,6 @@ def write_bundle(folder: Path, out: Path) -> list[str]:
                 archive.addfile(member, io.BytesIO(data))
             names = [name.partition("/")[2] for name in archive.getnames()]
         write_atomically(out, content.getvalue())
+    except OSError as error:
+        raise UserError(f"cannot pack {run.path} into {out}: {error}") from None
     return names

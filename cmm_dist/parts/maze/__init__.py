@@ -229,6 +229,10 @@ class Maze(Task):
         return questions, self.solve(questions)[0]
 
     @property
+    def default_variants(self) -> int:
+        return 7
+
+    @property
     def max_variants(self) -> int:
         return 7
 
