@@ -107,13 +107,17 @@ def run(args: argparse.Namespace) -> None:
     from rich.console import Console
     from rich.text import Text
 
+    class Output(Console):
+        def on_broken_pipe(self) -> None:
+            raise BrokenPipeError  # rich would call sys.exit(1), which we take for a plugin's fault
+
     if args.picture:
         from cmm_dist.inference.picture import require_writable
 
         require_writable(args.picture)
     _import_torch()
     solutions, scorer, precision = _solutions(args)
-    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    console = Output(highlight=False, markup=False, emoji=False, soft_wrap=True)
     count = solved = faulty = 0
     for count, solution in enumerate(solutions, 1):
         solved, faulty = solved + solution.solved, faulty + solution.has_no_solution
