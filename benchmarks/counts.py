@@ -7,16 +7,16 @@ import torch
 
 from benchmarks.lowering import Inductor
 from benchmarks.turns import Row
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.rehearsal import Rehearsal
-from cmm_dist.planning.meter import Work
-from cmm_dist.planning.trace import trace_segment
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import Task, get_task
+from cmm_dist.tools.plan.meter import Work
+from cmm_dist.tools.plan.trace import trace_segment
 
 
 def compiled_segment(config: Config, task: Task, gpu: str) -> tuple[Work, list[str]]:

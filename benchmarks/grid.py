@@ -8,16 +8,16 @@ import numpy as np
 
 from benchmarks.training import SLOTS, Bench
 from benchmarks.turns import Row, ratio, take_turns
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.inference.pool import Pool, Trajectory
-from cmm_dist.inference.protocol import choose_protocol
-from cmm_dist.inference.runtime import default_slots, prepare, variant
-from cmm_dist.parts.groups import Groups
-from cmm_dist.parts.groups.puzzle import Puzzle
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.shapes import calls_per_segment
+from cmm_dist.evaluation.pool import Pool, Trajectory
+from cmm_dist.evaluation.protocol import choose_protocol
+from cmm_dist.evaluation.runtime import default_slots, prepare, variant
 from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.groups import Groups
+from cmm_dist.tasks.groups.puzzle import Puzzle
 
 _LEAN, _GRID, _GROUPS = _PRESETS = ("sudoku_lean", "sudoku_grid", "groups")
 

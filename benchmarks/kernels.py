@@ -23,15 +23,15 @@ from benchmarks.counts import compiled_segment
 from benchmarks.interpreting import Interpreter
 from benchmarks.lowering import ARCHITECTURES
 from cmm_dist import plugins
+from cmm_dist.config.loader import load_config, presets
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import compiled_errors, rehearse_evaluation
 from cmm_dist.objective.rehearsal import Rehearsal
-from cmm_dist.planning.plan import benchmark_task
-from cmm_dist.settings.loader import load_config, presets
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import lay_out
+from cmm_dist.tools.plan.plan import benchmark_task
 
 MIXERS, TERMS = list(plugins.BUILT_IN["mixer"]), list(plugins.BUILT_IN["loss"])
 TOLERANCE = 0.01  # of a tensor's norm; fp16 rounds at 0.05%

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from benchmarks.training import Bench
 from benchmarks.turns import Row
+from cmm_dist.config.loader import load_config
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.inference.runtime import choose_device
+from cmm_dist.evaluation.runtime import choose_device
 from cmm_dist.model.hardware import DTYPES
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.terms import language_model
-from cmm_dist.settings.loader import load_config
 from cmm_dist.storage.model_folder import load_network
 from cmm_dist.tasks import get_task
 

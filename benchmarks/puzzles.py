@@ -6,14 +6,19 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from benchmarks.training import Bench
 from benchmarks.turns import Row, ratio, take_turns
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.inference.runtime import prepare
+from cmm_dist.evaluation.driver import drive
+from cmm_dist.evaluation.evaluate import summarise
+from cmm_dist.evaluation.options import Options
+from cmm_dist.evaluation.protocol import Protocol
+from cmm_dist.evaluation.runtime import default_slots, prepare
+from cmm_dist.evaluation.scorer import scorer_for
 from cmm_dist.model.network import Network
-from cmm_dist.released import evaluate
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.storage.model_folder import export_model, load_network
 from cmm_dist.tasks import get_task
 
@@ -80,9 +85,17 @@ def early_stop(bench: Bench) -> Iterator[Row]:
         *CMM, "shards", "--generate", "--clues=32", "--count=1", "--test-count=128", "--out", folder
     )
     recursion, blocks = prepare(load_network("sudoku-grid")), list(read_split(folder, "test"))
-    score = partial(evaluate, recursion, blocks)
+
+    def score(early_stop: bool = False, batch_size: int | None = None) -> dict[str, Any]:
+        scorer = scorer_for(recursion.network, Protocol(), Options(early_stop=early_stop))
+        scorer.blocks, slots = blocks, batch_size or default_slots(recursion)
+        drive(recursion, scorer, scorer.parts(slots), slots)
+        return summarise(scorer.counts, recursion.network.task, Protocol(), early_stop)
+
     solved = score(early_stop=True)["exact"]
-    rivals = {str(early): partial(_seconds, partial(score, early_stop=early)) for early in (0, 1)}
+    rivals = {
+        str(early): partial(_seconds, partial(score, early_stop=bool(early))) for early in (0, 1)
+    }
     seconds = take_turns(rivals, bench.rounds)
     name = f"Early stop against 16 fixed segments, sudoku-grid, 32 clues, {solved:.0%} solved"
     yield ratio(name, seconds["0"], seconds["1"])

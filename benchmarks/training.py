@@ -15,11 +15,11 @@ from typing import Any
 import torch
 
 from benchmarks.turns import Row, Worker, ratio, take_turns
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.model.hardware import DTYPES, choose_precision
-from cmm_dist.planning.estimate import Estimator
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.slots import lay_out
+from cmm_dist.tools.plan.estimate import Estimator
 
 SLOTS = 16
 _D128 = ["model.hidden_size=128"]

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from cmm_dist.engine.launcher import free_port, rank_environment
+from cmm_dist.distributed.launcher import free_port, rank_environment
 
 
 @dataclass(frozen=True)

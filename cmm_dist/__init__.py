@@ -2,16 +2,13 @@
 
 import os
 import pkgutil
-import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cmm_dist.moved import OldPaths
-
 if TYPE_CHECKING:
-    from cmm_dist.inference.api import Model
-    from cmm_dist.inference.scorer import Scorer
+    from cmm_dist.evaluation.api import Model
+    from cmm_dist.evaluation.scorer import Scorer
     from cmm_dist.model.ends import Ends
     from cmm_dist.model.layers import Block
     from cmm_dist.plugins import Kind, Part
@@ -29,9 +26,7 @@ __all__ = [
     "register",
     "train",
 ]
-_CLASSES = {"Block": "model.layers", "Ends": "model.ends", "Scorer": "inference.scorer"}
-
-sys.meta_path.insert(0, OldPaths())
+_CLASSES = {"Block": "model.layers", "Ends": "model.ends", "Scorer": "evaluation.scorer"}
 
 
 def __getattr__(name: str) -> Any:
@@ -53,7 +48,7 @@ def load(model: str | Path, *, device: str | None = None, precision: str = "auto
 
     `device` defaults to a GPU when there is one. `precision` is that of `solve`.
     """
-    from cmm_dist.inference.api import Model  # torch takes seconds to import
+    from cmm_dist.evaluation.api import Model  # torch takes seconds to import
 
     return Model(model, device=device, precision=precision)
 
@@ -80,7 +75,7 @@ def train(config: str | Path, settings: Mapping[str, Any] | None = None, ranks: 
 
 def evaluate(model: str | Path, data: str | Path, ranks: int = 1, **options: Any) -> dict[str, Any]:
     """What `cmm eval --json` prints. `options` are its flags: `limit=100, early_stop=True`."""
-    from cmm_dist.cluster import evaluation
-    from cmm_dist.inference.options import options_from
+    from cmm_dist.evaluation.options import options_from
+    from cmm_dist.tools import evaluate as evaluation
 
     return evaluation.evaluate(os.fspath(model), os.fspath(data), options_from(options), ranks)

@@ -32,28 +32,28 @@ VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command s
 # `loss.weights` counts times `loss.aux_scale`.
 DEFAULT_WEIGHTS = {"lm": 1.0, "bce": 0.5}
 SCALED = ("rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable", "return_z")
-# The module under `parts` that registers each of ours.
+# The module that registers each of ours.
 # Settings are checked by name alone, before torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
-    "task": {name: name for name in ("sudoku", "maze", "pairs", "arc", "groups")},
+    "task": {name: f"tasks.{name}" for name in ("sudoku", "maze", "pairs", "arc", "groups")},
     "mixer": {
-        "mlp": "mixers.mlp",
-        "attention": "mixers.attention",
-        "neighbours": "mixers.neighbours",
-        "grid": "mixers.grid",
-        "lean_grid": "mixers.grid",
-        "groups": "groups.mixer",
+        "mlp": "model.mixers.mlp",
+        "attention": "model.mixers.attention",
+        "neighbours": "model.mixers.neighbours",
+        "grid": "tasks.sudoku.mixer",
+        "lean_grid": "tasks.sudoku.mixer",
+        "groups": "tasks.groups.mixer",
     },
-    "loss": dict.fromkeys([*DEFAULT_WEIGHTS, *SCALED], "losses.method")
-    | {"wave": "maze.wave", "conflicts": "groups.conflicts"},
+    "loss": dict.fromkeys([*DEFAULT_WEIGHTS, *SCALED], "objective.method")
+    | {"wave": "tasks.maze.wave", "conflicts": "tasks.groups.conflicts"},
     "optimizer": {
-        "adam_atan2": "optimizers.adam",
-        "adamw": "optimizers.adam",
-        "muon": "optimizers.muon",
+        "adam_atan2": "training.optimizers.adam",
+        "adamw": "training.optimizers.adam",
+        "muon": "training.optimizers.muon",
     },
-    "halting": dict.fromkeys(("bce", "q_learning", "confident"), "halting"),
+    "halting": dict.fromkeys(("bce", "q_learning", "confident"), "model.halting"),
 }
-_HOME = "cmm_dist.parts."
+_HOME = "cmm_dist."
 # The arguments that a part gets from us, if it names them. Its others are its options.
 _GIVEN: dict[Kind, tuple[str, ...]] = {
     "mixer": ("width", "tokens", "task"),
@@ -140,9 +140,9 @@ def sources_of(kind: Kind, name: str) -> dict[str, bytes]:
 
 
 def traits(kind: Kind, name: str) -> Traits:
-    """Ours stand apart from their code, in `parts/traits.py`, so that they need no torch."""
+    """Ours stand apart from their code, in `config/traits.py`, so that they need no torch."""
     ours = name in BUILT_IN[kind]
-    known = importlib.import_module(_HOME + "traits").TRAITS if ours else _traits
+    known = importlib.import_module(_HOME + "config.traits").TRAITS if ours else _traits
     return known.get((kind, name), Traits())
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from cmm_dist.sweep.plan import read_plan
-from cmm_dist.sweep.results import summarize
+from cmm_dist.tools.sweep.plan import read_plan
+from cmm_dist.tools.sweep.results import summarize
 
 
 def draw(folders: list[Path]) -> Figure:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import cmm_dist
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schedule import Schedule
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schedule import Schedule
 
 WIDTH, PUZZLES = 32, 2000
 BOARDS = {"sudoku": 4, "maze": 5}

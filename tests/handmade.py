@@ -2,9 +2,9 @@
 
 import torch
 
+from cmm_dist.config.loader import load_config
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.model.network import Network
-from cmm_dist.settings.loader import load_config
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.storage.run_folder import RunFolder
 from tests.runs import TINY

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from cmm_dist import cli
-from cmm_dist.engine.launcher import free_port, rank_environment
+from cmm_dist.distributed.launcher import free_port, rank_environment
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["tests.preload"])

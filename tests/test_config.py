@@ -3,10 +3,10 @@ import re
 import pytest
 
 from cmm_dist.cli import main
+from cmm_dist.config import hints
+from cmm_dist.config.loader import dump_config, load_config, presets, settings_of
+from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
-from cmm_dist.settings import hints
-from cmm_dist.settings.loader import dump_config, load_config, presets, settings_of
-from cmm_dist.settings.schema import Config
 
 CLEAN = "base: sudoku_128\n# réglages\noptim:\n  lr: 1e-4\nrun: {dir: no, seed: 010}\n"
 

@@ -10,9 +10,9 @@ import pytest
 
 import cmm_dist
 from cmm_dist.cli import build_parser, parse_arguments
-from cmm_dist.settings.loader import load_config, presets, settings_of
-from cmm_dist.settings.schema import TERMS, Config
-from cmm_dist.settings.slots import lay_out
+from cmm_dist.config.loader import load_config, presets, settings_of
+from cmm_dist.config.schema import TERMS, Config
+from cmm_dist.config.slots import lay_out
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,10 +9,10 @@ import cmm_dist
 from cmm_dist import edits, plugins
 from cmm_dist.cli import main
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.inference.journal import Journal
+from cmm_dist.evaluation.journal import Journal
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.sweep.plan import Scoring
-from cmm_dist.sweep.scoring import score_run, stored_score
+from cmm_dist.tools.sweep.plan import Scoring
+from cmm_dist.tools.sweep.scoring import score_run, stored_score
 from tests import runs
 from tests.ranks import Job
 
@@ -151,10 +151,10 @@ def test_cached_scores_are_computed_again_after_an_edit(trained, tmp_path, monke
 
 
 def test_a_sweep_does_not_keep_a_run_whose_start_was_replaced(trained, tmp_path):
+    from cmm_dist.config.loader import config_from, settings_of
     from cmm_dist.data.shards.manifest import read_manifest
-    from cmm_dist.settings.loader import config_from, settings_of
-    from cmm_dist.sweep.plan import Job, Member
-    from cmm_dist.sweep.prepare import _is_finished
+    from cmm_dist.tools.sweep.plan import Job, Member
+    from cmm_dist.tools.sweep.prepare import _is_finished
     from cmm_dist.training.resume import start_of
 
     load(trained)

@@ -5,15 +5,15 @@ import logging
 import pytest
 import yaml
 
-from cmm_dist.log import log
-from cmm_dist.settings.loader import (
+from cmm_dist.config.loader import (
     chosen_keys,
     dump_config,
     load_as_released,
     load_config,
     presets,
 )
-from cmm_dist.settings.schedule import Schedule
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.log import log
 from cmm_dist.tasks import get_task
 from cmm_dist.training.ignored import warn_of_idle_settings
 

@@ -14,20 +14,20 @@ from torch import nn
 import cmm_dist
 from cmm_dist import plugins
 from cmm_dist.cli import main
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schema import ActConfig, ModelConfig, OptimConfig
+from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
+from cmm_dist.model import halting
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
+from cmm_dist.objective import method
 from cmm_dist.objective.balance import Balance
 from cmm_dist.objective.rehearsal import Rehearsal
-from cmm_dist.parts import halting
-from cmm_dist.parts.losses import method
-from cmm_dist.parts.mixers import grid
-from cmm_dist.planning.estimate import Estimator
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schema import ActConfig, ModelConfig, OptimConfig
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.sudoku import mixer as grid
+from cmm_dist.tools.plan.estimate import Estimator
 from cmm_dist.training.optimizer import build_optimizer
 from tests import runs
 

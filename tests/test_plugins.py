@@ -10,8 +10,8 @@ import pytest
 
 from cmm_dist import plugins
 from cmm_dist.cli import main
+from cmm_dist.config.loader import load_config
 from cmm_dist.errors import UserError
-from cmm_dist.settings.loader import load_config
 from tests import runs
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -1,7 +1,7 @@
 import pytest
 
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schedule import Schedule
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schedule import Schedule
 
 
 def schedule(preset, *overrides):

@@ -11,10 +11,10 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
+from cmm_dist.config.loader import load_config
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.model.network import Network
-from cmm_dist.settings.loader import load_config
 from cmm_dist.storage.card import SHIPPED, read_folder
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task

@@ -1,9 +1,9 @@
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from cmm_dist.config.loader import config_from
+from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
-from cmm_dist.settings.loader import config_from
-from cmm_dist.settings.slots import lay_out
 
 
 def layout_of(total, ranks, group=None, micro=None):

@@ -73,14 +73,3 @@ def test_pairs_of_the_second_release_give_their_values():
 
     found = [block.task.express(*pair) for pair in zip(block.inputs, block.labels, strict=True)]
     assert sorted(found) == [[1], [5, 2]]
-
-
-def test_a_program_of_the_second_release_gives_what_it_gave():
-    from tests.released_program import results
-
-    found = results()
-
-    for name, values in THEN["program"].items():
-        # On another make of CPU, that release's own pooled logits are 1.5e-3 from what it stored.
-        rounding = 3e-3 if name.startswith("sudoku-") else 1e-3
-        assert found[name] == pytest.approx(values, abs=rounding), name

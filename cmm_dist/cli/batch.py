@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmm_dist.cli import exit_status_of, load_plugins, parse_arguments
-from cmm_dist.cluster.slurm import controller
-from cmm_dist.cluster.slurm.step import run_on_every_node
-from cmm_dist.cluster.slurm.stop import StopRelay
+from cmm_dist.distributed.interrupts import STOP_FILE
+from cmm_dist.distributed.slurm import controller
+from cmm_dist.distributed.slurm.step import run_on_every_node
+from cmm_dist.distributed.slurm.stop import StopRelay
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log, log_to_stderr
-from cmm_dist.training.interrupts import STOP_FILE
 
 if TYPE_CHECKING:
-    from cmm_dist.cluster.slurm.attempt import Attempt
+    from cmm_dist.distributed.slurm.attempt import Attempt
 
 _DEFAULT_CONFIG = "configs/sudoku_512.yaml"
 _ARGS_FILE = "CMM_ARGS_FILE"
@@ -50,10 +50,10 @@ def _line_of(path: Path, index: int) -> list[str]:
 def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
     """None if the job has been requeued for a GPU."""
     # Imported only now, when a signal can no longer be missed.
-    from cmm_dist.cluster.slurm.attempt import Attempt
+    from cmm_dist.config.loader import load_config
     from cmm_dist.data.shards.manifest import read_manifest
     from cmm_dist.data.shards.remote import is_url
-    from cmm_dist.settings.loader import load_config
+    from cmm_dist.distributed.slurm.attempt import Attempt
     from cmm_dist.storage.run_folder import RunFolder
 
     config = load_config(args.config, args.overrides)
@@ -76,7 +76,7 @@ def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
 
 
 def _prepare_to_evaluate(args: argparse.Namespace) -> "Attempt | None":
-    from cmm_dist.cluster.slurm.attempt import EvaluationAttempt
+    from cmm_dist.distributed.slurm.attempt import EvaluationAttempt
     from cmm_dist.storage.card import locate_model
 
     locate_model(args.model)
@@ -86,7 +86,7 @@ def _prepare_to_evaluate(args: argparse.Namespace) -> "Attempt | None":
 
 
 def _run_and_go_on(command: list[str], attempt: "Attempt", relay: StopRelay) -> int:
-    from cmm_dist.cluster.slurm.attempt import Next
+    from cmm_dist.distributed.slurm.attempt import Next
 
     relay.relay_to(attempt.stop_file)
     status = run_on_every_node(command, {STOP_FILE: str(attempt.stop_file)})

@@ -31,9 +31,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cmm_dist.engine.launcher import is_rank, ranks_to_start, require_engine, spawn
+    from cmm_dist.config.loader import load_config
+    from cmm_dist.distributed.launcher import is_rank, ranks_to_start, require_engine, spawn
     from cmm_dist.errors import UserError
-    from cmm_dist.settings.loader import load_config
     from cmm_dist.training.entry import as_rank, keep_compiled_code
 
     def start() -> int:
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
             words = [*(["--config", args.config] if args.config else []), *args.overrides]
             return spawn(["-m", "cmm_dist", "check", "--dir", str(folder), *words], ranks)
         keep_compiled_code()
-        from cmm_dist.cluster.check import check_cluster
+        from cmm_dist.tools.check.machines import check_cluster
 
         check_cluster(folder, config if args.config else None, config.engine.compile)
         return 0

@@ -46,10 +46,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cmm_dist.cluster.evaluation import evaluate, evaluate_as_rank
-    from cmm_dist.engine.launcher import is_rank, ranks_to_start, supervised
-    from cmm_dist.inference.options import Options, options_from
-    from cmm_dist.inference.tables import report_lines
+    from cmm_dist.distributed.launcher import is_rank, ranks_to_start, supervised
+    from cmm_dist.evaluation.options import Options, options_from
+    from cmm_dist.evaluation.tables import report_lines
+    from cmm_dist.tools.evaluate import evaluate, evaluate_as_rank
     from cmm_dist.training.entry import as_rank
 
     def start() -> int:
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
             # JSON has no NaN, which the dynamics of a diverged model hold.
             print(json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None)))
         elif report:
-            from cmm_dist.inference.scorer import scorer_class
+            from cmm_dist.evaluation.scorer import scorer_class
             from cmm_dist.log import printable
             from cmm_dist.tasks import kind_named
 

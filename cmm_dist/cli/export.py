@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     if out.exists() and out.suffix.lower() != ".onnx":  # so that a slip overwrites no weights
         raise UserError(f"{out} exists, and its name does not end in .onnx; choose another")
 
-    from cmm_dist.export.onnx_file import export_onnx
+    from cmm_dist.tools.export.onnx_file import export_onnx
 
     segments, gap = export_onnx(args.model, out, args.segments, args.like)
     log.info(f"after {segments} segments, onnxruntime's logits are within {gap:.2g} of ours")

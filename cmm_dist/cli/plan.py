@@ -9,7 +9,7 @@ from cmm_dist.cli.options import add_settings
 from cmm_dist.errors import UserError
 
 if TYPE_CHECKING:
-    from cmm_dist.planning.estimate import Gpu
+    from cmm_dist.tools.plan.estimate import Gpu
 
 EXAMPLE = "cmm plan --config sudoku_512 --gpu t4 --ranks 8"
 # By flag: the field of `Gpu`, its unit, and the help.
@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _gpu(args: argparse.Namespace, in_fp32: bool) -> tuple[str, "Gpu"]:
-    from cmm_dist.planning.estimate import GPUS, Gpu, gpu_called
+    from cmm_dist.tools.plan.estimate import GPUS, Gpu, gpu_called
 
     known, given, missing = gpu_called(args.gpu), {}, []
     for flag, (field, unit, _) in _SHEET.items():
@@ -67,7 +67,7 @@ def _gpu(args: argparse.Namespace, in_fp32: bool) -> tuple[str, "Gpu"]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.settings.loader import load_config
+    from cmm_dist.config.loader import load_config
 
     if not (args.ranks >= 1 and args.gigabits > 0 and args.latency_us >= 0):
         raise UserError("--ranks and --gigabits must be positive, and --latency-us not negative")
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"--utilisation is a share such as 0.3, not {args.utilisation:g}")
     config = load_config(args.config, args.overrides)
 
-    from cmm_dist.planning.plan import Cluster, make_plan, render_plan
+    from cmm_dist.tools.plan.plan import Cluster, make_plan, render_plan
 
     name, sheet = _gpu(args, config.engine.precision == "fp32")
     cluster = Cluster(name, args.gigabits, args.latency_us, args.utilisation, args.launch_us, sheet)

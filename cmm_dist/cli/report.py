@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _bundle(args: argparse.Namespace) -> None:
-    from cmm_dist.report.bundle import write_bundle
+    from cmm_dist.tools.report.bundle import write_bundle
 
     if args.runs[1:] or args.out or args.figures:
         raise UserError("--bundle packs one run, and writes nothing else")
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
     if figures and figures.exists() and not figures.is_dir():
         raise UserError(f"--figures {figures} is a file; name a folder")
 
-    from cmm_dist.report.page import render
+    from cmm_dist.tools.report.page import render
 
     page, left_out = render(args.runs, args.puzzles, args.data, figures)
     for note in left_out:

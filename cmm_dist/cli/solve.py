@@ -18,8 +18,8 @@ from cmm_dist.log import log, printable
 if TYPE_CHECKING:
     from rich.text import Text
 
-    from cmm_dist.inference.scorer import Scorer
-    from cmm_dist.inference.solve import Solution
+    from cmm_dist.evaluation.scorer import Scorer
+    from cmm_dist.evaluation.solve import Solution
 
 EXAMPLE = "cmm solve puzzles.txt --picture forming.png"
 _HINTS = ("start", "goal", "wall")
@@ -60,7 +60,7 @@ def _import_torch() -> None:
     """Its objects last as long as the process. Collections would walk them all, also at exit."""
     if "torch" not in sys.modules:
         gc.disable()
-        import cmm_dist.inference.scorer  # noqa: F401
+        import cmm_dist.evaluation.scorer  # noqa: F401
 
         gc.freeze()
         gc.enable()
@@ -69,11 +69,11 @@ def _import_torch() -> None:
 def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Scorer, str | bool]":
     """With what finds them, and its precision."""
     from cmm_dist.data.readers.questions import open_questions
-    from cmm_dist.inference import runtime
-    from cmm_dist.inference.options import Options
-    from cmm_dist.inference.protocol import choose_protocol
-    from cmm_dist.inference.scorer import scorer_for
-    from cmm_dist.inference.shipped import LIKELIEST, shipped_model_for
+    from cmm_dist.evaluation import runtime
+    from cmm_dist.evaluation.options import Options
+    from cmm_dist.evaluation.protocol import choose_protocol
+    from cmm_dist.evaluation.scorer import scorer_for
+    from cmm_dist.evaluation.shipped import LIKELIEST, shipped_model_for
     from cmm_dist.model.hardware import tune_cpu
     from cmm_dist.storage.model_folder import load_with_embeddings
 
@@ -112,7 +112,7 @@ def run(args: argparse.Namespace) -> None:
             raise BrokenPipeError  # rich would call sys.exit(1), which we take for a plugin's fault
 
     if args.picture:
-        from cmm_dist.inference.picture import require_writable
+        from cmm_dist.evaluation.picture import require_writable
 
         require_writable(args.picture)
     _import_torch()

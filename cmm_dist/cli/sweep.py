@@ -25,7 +25,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 
 if TYPE_CHECKING:
-    from cmm_dist.sweep.expand import Sweep
+    from cmm_dist.tools.sweep.expand import Sweep
 
 EXAMPLE = "cmm sweep noise.yaml --jobs 2\n  cmm sweep noise.yaml --slurm --partition=gpu --time=60"
 
@@ -49,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _score(sweep: Sweep) -> dict[str, str]:
     """The causes of failure, by folder."""
     from cmm_dist.data.shards.remote import fetch_shards
-    from cmm_dist.sweep.scoring import score_run, stored_score
+    from cmm_dist.tools.sweep.scoring import score_run, stored_score
 
     failures = {}
     for job in sweep.jobs:
@@ -65,8 +65,8 @@ def _score(sweep: Sweep) -> dict[str, str]:
 
 
 def _tabulate(sweep: Sweep, failures: dict[str, str], as_json: bool) -> None:
-    from cmm_dist.report.table import of_variants, warn_of_uncounted
-    from cmm_dist.sweep.results import summarize
+    from cmm_dist.tools.report.table import of_variants, warn_of_uncounted
+    from cmm_dist.tools.sweep.results import summarize
 
     variants = summarize(sweep.folder, sweep.plan, failures)
     if as_json:
@@ -79,11 +79,11 @@ def _tabulate(sweep: Sweep, failures: dict[str, str], as_json: bool) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cmm_dist.engine.launcher import require_engine
-    from cmm_dist.sweep import slurm
-    from cmm_dist.sweep.expand import expand
-    from cmm_dist.sweep.local import train_here
-    from cmm_dist.sweep.prepare import left_to_train, write_folders
+    from cmm_dist.distributed.launcher import require_engine
+    from cmm_dist.tools.sweep import slurm
+    from cmm_dist.tools.sweep.expand import expand
+    from cmm_dist.tools.sweep.local import train_here
+    from cmm_dist.tools.sweep.prepare import left_to_train, write_folders
 
     for flag, value in (("--jobs", args.jobs), ("--ranks", args.ranks)):
         if value is not None and value < 1:

@@ -23,6 +23,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.report.table import tabulate
+    from cmm_dist.tools.report.table import tabulate
 
     print(tabulate(args.paths, args.format, args.columns))

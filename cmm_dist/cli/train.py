@@ -16,8 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cmm_dist.engine.launcher import is_rank, ranks_to_start, require_engine, spawn
-    from cmm_dist.settings.loader import load_config
+    from cmm_dist.config.loader import load_config
+    from cmm_dist.distributed.launcher import is_rank, ranks_to_start, require_engine, spawn
     from cmm_dist.training.entry import as_rank, preflight, train_as_rank
     from cmm_dist.training.resume import settings_to_run
 

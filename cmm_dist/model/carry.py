@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import ActConfig
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import State
 from cmm_dist.model.segment import Segment
-from cmm_dist.moved import renamed
-from cmm_dist.settings.schema import ActConfig
 
 
 class Batch(NamedTuple):
@@ -46,7 +45,6 @@ class Carry(NamedTuple):
         rest = (column.to(device) for column in self[2:])
         return Carry(z_h.transpose(0, 1), z_l.transpose(0, 1), *rest)
 
-    @renamed(offer="batch")
     def refill(self, batch: Batch) -> "Carry":
         """Halted slots take the offered puzzle. `halted` stays set until their state is reset."""
         return self._replace(
@@ -55,7 +53,6 @@ class Carry(NamedTuple):
             segments=torch.where(self.halted, 0, self.segments),
         )
 
-    @renamed(offer="batch")
     def advance(
         self,
         state: State,

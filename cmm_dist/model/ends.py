@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.model.layers import Weights, linear_weight, truncated_normal
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 
 # The parameters that `train.freeze_embedding_after` stops.

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import torch
 
+from cmm_dist.config.schema import Precision
+from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import Network
-from cmm_dist.settings.schema import Precision
-from cmm_dist.settings.shapes import calls_per_segment
 
 DTYPES: dict[Precision, torch.dtype] = {
     "fp32": torch.float32,

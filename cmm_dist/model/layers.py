@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from cmm_dist.config.schema import ModelConfig
+from cmm_dist.config.shapes import swiglu_width
 from cmm_dist.model.activations import ACTIVATIONS
-from cmm_dist.settings.schema import ModelConfig
-from cmm_dist.settings.shapes import swiglu_width
 
 Weights = Mapping[str, Tensor]
 SWIGLU_AND_PREFIX = ("activation", "inner_multiple", "prefix_len", "prefix_width")  # their settings

@@ -6,11 +6,11 @@ import torch
 from torch import nn
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import ActConfig, Config, ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.ends import Ends, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
 from cmm_dist.model.plain import PlainBlock
-from cmm_dist.settings.schema import ActConfig, Config, ModelConfig
 from cmm_dist.tasks import Task, require_task
 
 

@@ -10,9 +10,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.layers import SwigluBlock, Weights, mix_channels, rms_norm
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import Task
 
 

@@ -9,6 +9,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import EngineConfig, ModelConfig, NoiseConfig
+from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.errors import UserError
 from cmm_dist.model.compiling import compiled
 from cmm_dist.model.layers import Block, Weights
@@ -16,8 +18,6 @@ from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recompute import recomputed
 from cmm_dist.model.sharing import borrow
-from cmm_dist.settings.schema import EngineConfig, ModelConfig, NoiseConfig
-from cmm_dist.settings.shapes import calls_per_segment
 
 BlockFunction = Callable[[Tensor, Weights, ModelConfig], Tensor]
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import ActConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.recursion import State
-from cmm_dist.settings.schema import ActConfig
 
 
 class Segment(NamedTuple):

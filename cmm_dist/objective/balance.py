@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from cmm_dist.settings.schema import LossConfig, Term
+from cmm_dist.config.schema import LossConfig, Term
 
 ByTerm = Mapping[Term, float]
 _EPSILON = 1e-12

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from cmm_dist.settings.schema import Term
+from cmm_dist.config.schema import Term
 
 
 def differentiate_apart(

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import Layout
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.model.trial import made_up_cells, made_up_embeddings
 from cmm_dist.objective.segment import Outcome, SegmentObjective
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import Layout
 
 
 class Rehearsal:

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import Config, Term
+from cmm_dist.config.slots import Layout
 from cmm_dist.errors import UserError
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.compiling import fusing
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
-from cmm_dist.moved import renamed
 from cmm_dist.objective.supervised import SupervisedSegment
-from cmm_dist.settings.schema import Config, Term
-from cmm_dist.settings.slots import Layout
 from cmm_dist.tasks.base import PADDING, Task
 
 
@@ -40,7 +39,6 @@ class SegmentObjective:
     gather: Callable[[Tensor], Tensor]  # from a rank's share of rows to all slots' rows
     made_up: bool = False  # whether the puzzles are, so that no checker could read them
 
-    @renamed(offer="batch")
     def __call__(
         self,
         recursion: Recursion,

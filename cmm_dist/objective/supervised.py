@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import Layout
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import Layout
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from statistics import fmean
 import numpy as np
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import Config
 from cmm_dist.log import log
 from cmm_dist.objective.balance import ByTerm
-from cmm_dist.settings.schema import Config
 
 _MEASURE_STREAM = 3  # keeps this use of the seed apart from exploration and noise
 _FIXED_WEIGHTS_EVERY = 50  # steps; with nothing to balance, a look now and then will do

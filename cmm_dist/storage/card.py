@@ -12,8 +12,8 @@ import pydantic
 import yaml
 
 from cmm_dist import edits
+from cmm_dist.config.schema import Advice, ModelConfig, Positive, Section
 from cmm_dist.errors import UserError, explained
-from cmm_dist.settings.schema import Advice, ModelConfig, Positive, Section
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.run_folder import RunFolder

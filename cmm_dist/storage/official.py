@@ -11,12 +11,12 @@ import pydantic
 import torch
 from torch import Tensor
 
+from cmm_dist.config.loader import flatten, parse_yaml
+from cmm_dist.config.schema import ActConfig, Advice, Count, ModelConfig, Positive, PositiveAmount
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
 from cmm_dist.log import log
-from cmm_dist.settings.loader import flatten, parse_yaml
-from cmm_dist.settings.schema import ActConfig, Advice, Count, ModelConfig, Positive, PositiveAmount
 from cmm_dist.storage.card import explain, is_model_folder
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from cmm_dist.config.loader import dump_config, read_stored_config
+from cmm_dist.config.schema import Config
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.files import lock_file, sha256_of, write_atomically
 from cmm_dist.log import log
-from cmm_dist.settings.loader import dump_config, read_stored_config
-from cmm_dist.settings.schema import Config
 
 FORMAT_VERSION = 1
 TENSORS, STATE, CHECKSUMS = "tensors.safetensors", "state.json", "checksums.json"

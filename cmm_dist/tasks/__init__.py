@@ -1,7 +1,5 @@
-"""What a task is, and how one is found. Ours are under `parts`, and users' are plugins."""
+"""What a task is, and how one is found. Each built-in task has a folder here."""
 
-import importlib
-import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,14 +13,10 @@ __all__ = ["Files", "Task", "get_task", "kind_named", "kinds"]
 
 
 def kinds() -> dict[str, type[Task]]:
-    for module in pkgutil.iter_modules(__path__):
-        importlib.import_module(f"{__name__}.{module.name}")
     return {name: plugins.find("task", name) for name in plugins.names("task")}
 
 
 def kind_named(name: str) -> type[Task]:
-    if name not in plugins.BUILT_IN["task"]:
-        kinds()  # a module that was added to this package registers only now
     return plugins.find("task", name)
 
 

@@ -6,15 +6,15 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cmm_dist.engine.launcher import require_engine
-from cmm_dist.settings.loader import flatten, load_config
-from cmm_dist.settings.schema import Config
+from cmm_dist.config.loader import flatten, load_config
+from cmm_dist.config.schema import Config
+from cmm_dist.distributed.call import call_on_ranks
+from cmm_dist.distributed.launcher import require_engine
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.training.call import call_on_ranks
 from cmm_dist.training.entry import train_as_rank
 
 if TYPE_CHECKING:
-    from cmm_dist.inference.api import Model
+    from cmm_dist.evaluation.api import Model
 
 
 class Run:
@@ -33,7 +33,7 @@ class Run:
     @cached_property
     def model(self) -> "Model":
         """The last EMA weights, as `cmm_dist.load(run)` gives them."""
-        from cmm_dist.inference.api import Model
+        from cmm_dist.evaluation.api import Model
 
         return Model(self.path)
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import EmaConfig
 from cmm_dist.model.network import Network
-from cmm_dist.settings.schema import EmaConfig
 
 
 class Ema:

@@ -12,19 +12,19 @@ from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
+from cmm_dist.config.loader import chosen_keys, config_from, load_config, settings_of
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import Manifest, read_manifest
 from cmm_dist.data.shards.remote import fetch_shards, shard_folder
-from cmm_dist.engine.agreement import plugin_code
-from cmm_dist.engine.failure import Failure, diagnose
-from cmm_dist.engine.launcher import supervised, will_restart
-from cmm_dist.engine.network import on_several_hosts
+from cmm_dist.distributed.agreement import plugin_code
+from cmm_dist.distributed.failure import Failure, diagnose
+from cmm_dist.distributed.interrupts import Interrupts
+from cmm_dist.distributed.launcher import supervised, will_restart
+from cmm_dist.distributed.network import on_several_hosts
 from cmm_dist.errors import CmmError, UserError, no_exit
 from cmm_dist.files import cache_folder
 from cmm_dist.log import log_to_stderr, printable
-from cmm_dist.settings.loader import chosen_keys, config_from, load_config, settings_of
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import lay_out
-from cmm_dist.training.interrupts import Interrupts
 from cmm_dist.training.resume import settings_to_run
 
 T = TypeVar("T")
@@ -82,13 +82,13 @@ def run_rank(
         import torch
 
         if manifest.task.seq_len > _MANY_CELLS:
-            from cmm_dist.planning.advice import refuse_what_cannot_fit
+            from cmm_dist.tools.plan.advice import refuse_what_cannot_fit
 
             refuse_what_cannot_fit(config, manifest.task, ranks)
 
         import torch._dynamo  # every torch optimizer imports it
 
-        from cmm_dist.engine.world import join_world, leave_world
+        from cmm_dist.distributed.world import join_world, leave_world
 
         world = join_world(config.engine, claims)
         own = {key: v for key, v in settings_of(config).items() if key.startswith(_OF_THE_NODE)}
@@ -105,7 +105,7 @@ def run_rank(
                 error
             ):
                 raise
-            from cmm_dist.planning.advice import out_of_memory_message
+            from cmm_dist.tools.plan.advice import out_of_memory_message
 
             on_host = not isinstance(error, torch.OutOfMemoryError)
             raise UserError(
@@ -132,7 +132,7 @@ def _within(seconds: float, action: Callable[[], T]) -> T | None:
 
 def _settle_with_other_hosts(failure: Failure) -> Failure:
     """An error that will recur must end every node, and the others see only a lost peer."""
-    from cmm_dist.engine import meeting
+    from cmm_dist.distributed import meeting
 
     if not failure.recurs:
         heard = _within(_SETTLING_S, meeting.hear)

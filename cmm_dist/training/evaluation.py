@@ -9,12 +9,12 @@ import torch
 
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.remote import shard_folder
-from cmm_dist.engine.failure import Failure, diagnose
-from cmm_dist.engine.world import World
+from cmm_dist.distributed.failure import Failure, diagnose
+from cmm_dist.distributed.world import World
 from cmm_dist.errors import CmmError, UserError, no_exit
-from cmm_dist.inference.driver import score
-from cmm_dist.inference.options import Options
-from cmm_dist.inference.scorer import Scorer
+from cmm_dist.evaluation.driver import score
+from cmm_dist.evaluation.options import Options
+from cmm_dist.evaluation.scorer import Scorer
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.embeddings import Embeddings
@@ -30,11 +30,6 @@ class Evaluation(NamedTuple):
     questions: np.ndarray  # a few, with the model's answers; on rank 0
     answers: np.ndarray
     scorer: Scorer | None = None
-
-    @property
-    def votes(self) -> Any:
-        """Its released name for what a scorer that votes has counted."""
-        return getattr(self.scorer, "votes", None)
 
     def as_notes(self, segments: int) -> dict[str, Any]:
         """For the card of the weights that were scored."""

@@ -5,16 +5,16 @@ from functools import partial
 
 import torch
 
-from cmm_dist.engine.world import World
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import Config, Precision
+from cmm_dist.config.slots import lay_out
+from cmm_dist.distributed.world import World
 from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
 from cmm_dist.objective.rehearsal import Rehearsal
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import Config, Precision
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import Task
 
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import Config
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.stream import BatchStream
 from cmm_dist.model.carry import Batch, draw_min_segments
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import Config
 
 EXPLORATION_STREAM, NOISE_STREAM, _WINDOW_STREAM, _CLUE_STREAM = 1, 2, 4, 5  # a seed's uses
 

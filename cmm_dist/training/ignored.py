@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from cmm_dist import plugins
+from cmm_dist.config.loader import load_config, presets, settings_of
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import TERMS, Config, ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model.network import block_class
-from cmm_dist.settings.loader import load_config, presets, settings_of
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import TERMS, Config, ModelConfig
 from cmm_dist.tasks import Task
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from cmm_dist.config.loader import flatten
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.data.catalogue import NO_TASK, Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model.network import Network, block_class
-from cmm_dist.settings.loader import flatten
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import load_network, load_with_embeddings
 

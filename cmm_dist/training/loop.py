@@ -9,21 +9,21 @@ from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import Config
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.remote import shard_folder
-from cmm_dist.engine.world import World
+from cmm_dist.distributed.interrupts import Interrupts
+from cmm_dist.distributed.rank_log import keeping_log
+from cmm_dist.distributed.world import World
 from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.hardware import describe_device
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import Config
 from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.run_folder import STATE, RunFolder
 from cmm_dist.training.best import score_best_again
 from cmm_dist.training.evaluation import EvaluationFailed, evaluate, evaluation_split
 from cmm_dist.training.ignored import refuse_ignored_settings, warn_of_idle_settings
-from cmm_dist.training.interrupts import Interrupts
-from cmm_dist.training.rank_log import keeping_log
 from cmm_dist.training.recorder import Recorder
 from cmm_dist.training.resume import checkpoint_to_resume
 from cmm_dist.training.sample import Chance, try_task

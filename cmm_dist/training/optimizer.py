@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import OptimConfig
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.model.ends import EMBEDDING
-from cmm_dist.settings.schema import OptimConfig
 from cmm_dist.training.optimizer_probe import Groups, require_fit
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cmm_dist.data.catalogue import Catalogue
-from cmm_dist.engine.world import World
+from cmm_dist.distributed.world import World
 from cmm_dist.storage.embeddings import Embeddings
 
 _ROWS_AT_ONCE = 2**14

@@ -10,10 +10,10 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+from cmm_dist.config.loader import settings_of
 from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
-from cmm_dist.settings.loader import settings_of
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import export_network

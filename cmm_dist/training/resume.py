@@ -7,11 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from cmm_dist import edits, plugins
+from cmm_dist.config.loader import RELEASES, config_from, load_as_released, settings_of
+from cmm_dist.config.schema import Config
+from cmm_dist.config.weights import unscaled
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.settings.loader import RELEASES, config_from, load_as_released, settings_of
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.weights import unscaled
 from cmm_dist.storage.card import locate_model, read_folder
 from cmm_dist.storage.run_folder import (
     STATE,

@@ -10,14 +10,13 @@ from typing import Any
 import torch
 
 from cmm_dist import __version__
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import Config
 from cmm_dist.data.shards.manifest import Manifest
-from cmm_dist.engine.world import World
+from cmm_dist.distributed.world import World
 from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network, network_to_train
-from cmm_dist.moved import renamed
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import Config
 from cmm_dist.storage.checkpoint import read_checkpoint
 from cmm_dist.storage.embeddings import read_embeddings
 from cmm_dist.storage.model_folder import require_shapes
@@ -33,7 +32,6 @@ def _first_weights(network: Network, config: Config) -> dict[str, torch.Tensor]:
     return network.state_dict()
 
 
-@renamed(beat="heartbeat")
 def build_trainer(
     config: Config,
     world: World,

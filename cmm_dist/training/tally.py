@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cmm_dist.engine.world import World
+from cmm_dist.config.schema import Term
+from cmm_dist.distributed.world import World
 from cmm_dist.objective.segment import Outcome
-from cmm_dist.settings.schema import Term
 
 
 @dataclass(frozen=True)

@@ -8,23 +8,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from cmm_dist.engine.loss_scale import LossScale
-from cmm_dist.engine.world import World
-from cmm_dist.engine.zero import Engine, no_loss
+from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.schema import Config
+from cmm_dist.config.slots import lay_out
+from cmm_dist.distributed.loss_scale import LossScale
+from cmm_dist.distributed.world import World
+from cmm_dist.distributed.zero import Engine, no_loss
 from cmm_dist.errors import CmmError
 from cmm_dist.model.carry import Carry
 from cmm_dist.model.ends import EMBEDDING
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.moved import renamed
 from cmm_dist.objective.balance import Balance
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
 from cmm_dist.objective.watch import AuxiliaryWatch, measured_segment
-from cmm_dist.settings.schedule import Schedule
-from cmm_dist.settings.schema import Config
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.checkpoint import Snapshot, sections
 from cmm_dist.tasks import Task
 from cmm_dist.training.ema import Ema
@@ -45,7 +44,6 @@ class Progress:
 class Trainer:
     """Here `weights` are those of the loss terms, and the network has `parameters`."""
 
-    @renamed(beat="heartbeat")
     def __init__(
         self,
         config: Config,
@@ -63,7 +61,7 @@ class Trainer:
         """
         self.config, self.world, self.execution, self.schedule = config, world, execution, schedule
         self.network = network.to(world.device)
-        self.heartbeat = self.beat = heartbeat  # `beat` is its released name
+        self.heartbeat = heartbeat
         self.layout = lay_out(config, world.size)
         self.pieces = self.layout.pieces(world.rank)
         self.gather = partial(world.gather, shares=self.layout.shares)

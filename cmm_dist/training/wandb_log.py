@@ -18,9 +18,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from cmm_dist.config.loader import settings_of
+from cmm_dist.config.schema import Config
 from cmm_dist.log import log
-from cmm_dist.settings.loader import settings_of
-from cmm_dist.settings.schema import Config
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task
 
@@ -35,7 +35,7 @@ def _boards(task: Task, evaluation: Evaluation) -> str:
     """A PNG in base 64."""
     from matplotlib.figure import Figure
 
-    from cmm_dist.inference.picture import draw_board
+    from cmm_dist.evaluation.picture import draw_board
 
     questions, answers = evaluation.questions, evaluation.answers
     figure = Figure(figsize=(2.4 * len(questions), 2.6), layout="constrained")

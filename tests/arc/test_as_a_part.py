@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 import cmm_dist
+from cmm_dist.config.loader import load_config
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.settings.loader import load_config
 from cmm_dist.tasks import get_task
 from tests.ranks import Job
 
@@ -28,7 +28,7 @@ print(cmm_dist.__file__, "arc" in kinds(), cmm_dist.evaluate("sudoku-grid", shar
 
 def test_without_its_folder_and_its_row_the_rest_imports_and_works(tmp_path):
     package = shutil.copytree(Path(cmm_dist.__file__).parent, tmp_path / "cmm_dist")
-    shutil.rmtree(package / "parts" / "arc")
+    shutil.rmtree(package / "tasks" / "arc")
     registry = package / "plugins.py"
     registry.write_text(registry.read_text().replace('"arc", ', ""))
 

@@ -12,10 +12,10 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.errors import UserError
-from cmm_dist.parts.arc import Arc, variants
-from cmm_dist.parts.arc.shards import read_problems
-from cmm_dist.parts.arc.sources import open_tasks
-from cmm_dist.parts.arc.stream import ArcStream
+from cmm_dist.tasks.arc import Arc, variants
+from cmm_dist.tasks.arc.shards import read_problems
+from cmm_dist.tasks.arc.sources import open_tasks
+from cmm_dist.tasks.arc.stream import ArcStream
 from tests.arc.tasks import painting, write_tasks
 from tests.data.samples import warnings_logged
 from tests.data.test_structured import json_lines, write

@@ -11,8 +11,8 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
 from cmm_dist.objective.terms import language_model
-from cmm_dist.parts.arc import Arc, variants
-from cmm_dist.parts.arc.official import read_official
+from cmm_dist.tasks.arc import Arc, variants
+from cmm_dist.tasks.arc.official import read_official
 
 
 @pytest.fixture(scope="module")
@@ -92,11 +92,11 @@ def test_a_checkpoint_of_arc_asks_for_its_data(reference, tmp_path, capsys):
 
 def test_a_program_of_the_second_release_casts_the_votes_that_a_poll_counts(reference, imported):
     from cmm_dist.data.arc.sources import open_tasks
-    from cmm_dist.inference.arc.polling import Ballots, Part, cast, poll
-    from cmm_dist.inference.store import load_with_embeddings
-    from cmm_dist.tasks.arc.votes import Votes
+    from cmm_dist.evaluation.arc.polling import Ballots, Part, cast, poll
+    from cmm_dist.evaluation.store import load_with_embeddings
 
-    from cmm_dist.inference.runtime import prepare
+    from cmm_dist.evaluation.runtime import prepare
+    from cmm_dist.tasks.arc.votes import Votes
 
     network, _, table = load_with_embeddings(imported)
     problems = open_tasks(reference / "data").to_answer()[:1]

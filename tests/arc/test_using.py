@@ -3,17 +3,17 @@
 import json
 
 import pytest
-from cmm_dist.parts.arc.assessment import assess
+from cmm_dist.tasks.arc.assessment import assess
 
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
-from cmm_dist.inference.assessment import Alone
-from cmm_dist.inference.options import Options
-from cmm_dist.parts.arc.shards import read_problems
+from cmm_dist.evaluation.assessment import Alone
+from cmm_dist.evaluation.options import Options
 from cmm_dist.storage.model_folder import load_with_embeddings
-from cmm_dist.sweep.measure import measure
-from cmm_dist.sweep.plan import Scoring
+from cmm_dist.tasks.arc.shards import read_problems
+from cmm_dist.tools.sweep.measure import measure
+from cmm_dist.tools.sweep.plan import Scoring
 from cmm_dist.training.init_from import embeddings_from
 from tests import runs
 from tests.arc import tasks

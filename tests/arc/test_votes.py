@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cmm_dist.parts.arc.problem import Problem
-from cmm_dist.parts.arc.votes import Votes
+from cmm_dist.tasks.arc.problem import Problem
+from cmm_dist.tasks.arc.votes import Votes
 
 
 def problem(name, *answers):

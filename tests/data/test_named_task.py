@@ -9,8 +9,8 @@ import pytest
 from cmm_dist import register
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.parts.sudoku import Sudoku
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.sudoku import Sudoku
 from tests.data.samples import official_csv, read, sample, save_arrays, texts
 from tests.data.test_conventions import ANSWERED, MARKS, large, lines
 from tests.data.test_structured import LAYOUTS, write

@@ -6,6 +6,8 @@ import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from cmm_dist.config.loader import config_from
+from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
 from cmm_dist.model import hardware
 from cmm_dist.model.carry import Batch, Carry
@@ -13,8 +15,6 @@ from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.settings.loader import config_from
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
 from cmm_dist.training.optimizer import build_optimizer
 from tests.gpu.devices import GPU

@@ -3,11 +3,11 @@ import pydantic
 import pytest
 import torch
 
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
+from cmm_dist.model.mixers.pooling import from_others
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.parts.mixers.pooling import from_others
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 
 CONFIG = ModelConfig(

@@ -9,22 +9,22 @@ import pytest
 import torch
 
 import cmm_dist
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schema import ModelConfig
+from cmm_dist.config.slots import lay_out
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.inference.unroll import unroll
+from cmm_dist.evaluation.unroll import unroll
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.parts.groups.conflicts import conflicts
-from cmm_dist.parts.groups.memberships import Layout
-from cmm_dist.parts.groups.puzzle import Puzzle
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schema import ModelConfig
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import Task, get_task
+from cmm_dist.tasks.groups.conflicts import conflicts
+from cmm_dist.tasks.groups.memberships import Layout
+from cmm_dist.tasks.groups.puzzle import Puzzle
 from tests.tasks.test_groups import NESTED, SMALL, generated, jsonl
 
 TINY = ModelConfig(mixer="groups", hidden_size=8, h_cycles=2, l_cycles=1, layers=1, prefix_len=0)

@@ -1,11 +1,11 @@
 import pytest
 import torch
 
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 
 CONFIG = ModelConfig(mixer="neighbours", hidden_size=16, layers=1, h_cycles=2, l_cycles=1)

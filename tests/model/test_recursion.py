@@ -1,13 +1,13 @@
 import pytest
 import torch
 
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.schema import ActConfig, ModelConfig
 from cmm_dist.model.carry import Batch, Carry, draw_min_segments
 from cmm_dist.model.jacobian import mean_diagonal, rademacher
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion, State
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.schema import ActConfig, ModelConfig
 from cmm_dist.tasks import get_task
 
 CPU = torch.device("cpu")

@@ -3,11 +3,11 @@
 import pytest
 import torch
 
+from cmm_dist.config.schema import ModelConfig
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.planning.meter import Meter
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
+from cmm_dist.tools.plan.meter import Meter
 
 
 def gradients_and_launches(network, together):

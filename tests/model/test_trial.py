@@ -3,16 +3,16 @@
 import pytest
 import torch
 
-from cmm_dist.engine.world import World
+from cmm_dist.config.loader import config_from
+from cmm_dist.config.schema import ModelConfig
+from cmm_dist.distributed.world import World
 from cmm_dist.errors import UserError
-from cmm_dist.inference.runtime import compile_if_it_pays
+from cmm_dist.evaluation.runtime import compile_if_it_pays
 from cmm_dist.model import hardware
 from cmm_dist.model.compiling import compiled_by, fusible, fusing
 from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_cells, why_compiled_code_fails
-from cmm_dist.settings.loader import config_from
-from cmm_dist.settings.schema import ModelConfig
 from cmm_dist.tasks import get_task
 from cmm_dist.training.execution import why_ranks_cannot_compile
 

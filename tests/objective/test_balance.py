@@ -1,7 +1,7 @@
 import pytest
 
+from cmm_dist.config.schema import LossConfig
 from cmm_dist.objective.balance import Balance
-from cmm_dist.settings.schema import LossConfig
 
 
 def balance(weights=None, **settings):

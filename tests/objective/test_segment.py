@@ -5,14 +5,14 @@ import math
 import pytest
 import torch
 
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
 from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
 
 SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import torch
 
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.objective.rehearsal import Rehearsal
-from cmm_dist.parts.maze import GOAL, PATH, START, wave
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.slots import lay_out
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.maze import GOAL, PATH, START, wave
 
 STEPS = {wave.DOWN: (1, 0), wave.LEFT: (0, -1), wave.RIGHT: (0, 1), wave.UP: (-1, 0)}
 

@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from cmm_dist import plugins
 from cmm_dist.cli import main
-from cmm_dist.planning.estimate import Estimator, gpu_called
-from cmm_dist.settings.loader import load_config, presets
-from cmm_dist.settings.slots import lay_out
+from cmm_dist.config.loader import load_config, presets
+from cmm_dist.config.slots import lay_out
 from cmm_dist.tasks import get_task
+from cmm_dist.tools.plan.estimate import Estimator, gpu_called
 from cmm_dist.training import loop
 from cmm_dist.training.trainer import Trainer
 from tests import runs

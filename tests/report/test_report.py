@@ -12,8 +12,8 @@ import pytest
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.report.drawing import Curve, band, line_chart
-from cmm_dist.report.probe import affordable
+from cmm_dist.tools.report.drawing import Curve, band, line_chart
+from cmm_dist.tools.report.probe import affordable
 from tests import runs
 from tests.handmade import row, tiny_config, write_run
 
@@ -63,7 +63,7 @@ def test_boards_are_called_solved_only_when_they_are(report, tiny_shards, tmp_pa
     puzzles = Puzzles.join(list(read_split(tiny_shards, "test", 3)))
     answers = puzzles.labels.copy()
     answers[1, :2] = answers[1, 1::-1].copy()
-    monkeypatch.setattr("cmm_dist.inference.scorer.Scorer.sample", lambda _: (puzzles, answers))
+    monkeypatch.setattr("cmm_dist.evaluation.scorer.Scorer.sample", lambda _: (puzzles, answers))
     run = write_run(tiny_config(tiny_shards, tmp_path / "run"), [row(1)], model=True)
     page = report(run.path, "--puzzles", 3)
     captions = re.findall(r'<figcaption class="\w+">(.*?)<', page.source)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from cmm_dist.planning.estimate import Estimator
-from cmm_dist.settings.loader import load_config
-from cmm_dist.settings.slots import lay_out
-from cmm_dist.sweep.expand import expand
+from cmm_dist.config.loader import load_config
+from cmm_dist.config.slots import lay_out
 from cmm_dist.tasks import get_task
+from cmm_dist.tools.plan.estimate import Estimator
+from cmm_dist.tools.sweep.expand import expand
 
 SWEEPS = Path(__file__).parents[2] / "sweeps" / "against-trm"
 

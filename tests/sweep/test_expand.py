@@ -1,7 +1,7 @@
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.sweep.expand import expand
+from cmm_dist.tools.sweep.expand import expand
 
 
 def test_variants_grid_and_seeds_multiply_seed_by_seed(sweep_file, tmp_path):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.sweep.expand import expand
+from cmm_dist.tools.sweep.expand import expand
 from tests.handmade import row, write_run
 
 

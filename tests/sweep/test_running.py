@@ -9,11 +9,11 @@ import pytest
 
 from cmm_dist.cli import main
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.sweep import local
-from cmm_dist.sweep.expand import expand
-from cmm_dist.sweep.local import share_of_machine
+from cmm_dist.tools.sweep import local
+from cmm_dist.tools.sweep.expand import expand
+from cmm_dist.tools.sweep.local import share_of_machine
 from tests import runs
-from tests.cluster.slurm import Cluster, why_no_cluster
+from tests.distributed.slurm import Cluster, why_no_cluster
 from tests.handmade import row, write_run
 from tests.ranks import wait_until
 

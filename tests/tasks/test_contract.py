@@ -7,8 +7,8 @@ import pytest
 
 import cmm_dist
 from cmm_dist.errors import UserError
-from cmm_dist.parts.sudoku import Sudoku
 from cmm_dist.tasks import Task
+from cmm_dist.tasks.sudoku import Sudoku
 from tests.data.samples import sample, texts
 
 

@@ -13,8 +13,8 @@ from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.sources import open_puzzles, parse_puzzles
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.parts.groups.puzzle import Puzzle
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.groups.puzzle import Puzzle
 
 SMALL = {"values": 3, "input": [1, 0, 0, 0], "groups": [[0, 1, 2], [2, 3]], "output": [1, 2, 3, 1]}
 NESTED = {"values": 2, "input": [[0, 2], [0, 0]], "groups": [[0, 1], [2, 3], [0, 2], [1, 3]]}

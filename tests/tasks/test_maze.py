@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmm_dist.parts.maze import WALL, Maze
 from cmm_dist.tasks import get_task
+from cmm_dist.tasks.maze import WALL, Maze
 from tests.tasks.reference import maze_label
 
 

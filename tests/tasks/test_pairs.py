@@ -13,8 +13,8 @@ from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.inference.scores import Tally
-from cmm_dist.parts.pairs import Pairs
+from cmm_dist.evaluation.scores import Tally
+from cmm_dist.tasks.pairs import Pairs
 from tests.ranks import Job
 
 VALUES = np.array([0, 3, 7, 500])

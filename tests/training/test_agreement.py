@@ -2,7 +2,7 @@
 
 import pytest
 
-from cmm_dist.engine.agreement import plugin_code, require_agreement
+from cmm_dist.distributed.agreement import plugin_code, require_agreement
 from cmm_dist.errors import UserError
 
 

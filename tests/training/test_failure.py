@@ -2,7 +2,7 @@
 
 import pytest
 
-from cmm_dist.engine.failure import diagnose
+from cmm_dist.distributed.failure import diagnose
 from cmm_dist.errors import UserError
 
 NCCL = "NCCL error in: NCCLUtils.cpp:77, {}\n{}\nLast error:\n{}"

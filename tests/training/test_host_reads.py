@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cmm_dist.engine.zero import Engine
+from cmm_dist.distributed.zero import Engine
 from tests import runs
 
 WAITS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}

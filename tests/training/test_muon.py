@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from cmm_dist.parts.optimizers.muon import Muon
+from cmm_dist.training.optimizers.muon import Muon
 
 SETTINGS = {"lr": 0.01, "weight_decay": 0.1}
 

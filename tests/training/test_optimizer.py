@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from cmm_dist.settings.schema import EmaConfig, OptimConfig
+from cmm_dist.config.schema import EmaConfig, OptimConfig
 from cmm_dist.training.ema import Ema
 from cmm_dist.training.optimizer import build_optimizer
 

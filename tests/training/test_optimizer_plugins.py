@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from cmm_dist import plugins
+from cmm_dist.config.schema import OptimConfig
 from cmm_dist.errors import UserError
-from cmm_dist.settings.schema import OptimConfig
 from cmm_dist.training.optimizer import build_optimizer
 from tests import runs
 

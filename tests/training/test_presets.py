@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.settings.loader import load_as_released, load_config, presets, settings_of
+from cmm_dist.config.loader import load_as_released, load_config, presets, settings_of
 from tests import runs
 from tests.ranks import Job
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from cmm_dist.settings.loader import load_as_released, load_config, presets
+from cmm_dist.config.loader import load_as_released, load_config, presets
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.sweep.expand import expand
+from cmm_dist.tools.sweep.expand import expand
 from cmm_dist.training import loop
 from tests import runs
 from tests.ranks import Job

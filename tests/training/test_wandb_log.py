@@ -17,8 +17,8 @@ import psutil
 import pytest
 from PIL import Image
 
+from cmm_dist.config.loader import config_from
 from cmm_dist.log import log
-from cmm_dist.settings.loader import config_from
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import get_task
 from cmm_dist.training.wandb_log import WandbLog
@@ -268,7 +268,7 @@ def test_a_wandb_that_hangs_and_dies_stops_no_step_and_a_resume_catches_up(
 def test_turned_off_it_starts_nothing_and_imports_no_wandb(tmp_path):
     script = f"""
 import sys, psutil
-from cmm_dist.settings.schema import Config
+from cmm_dist.config.schema import Config
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.wandb_log import WandbLog
 with WandbLog(Config(), RunFolder({str(tmp_path)!r})) as wandb_log:

@@ -1,1 +1,0 @@
-"""Running on other machines: Slurm, and `cmm check`."""

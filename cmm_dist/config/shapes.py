@@ -1,0 +1,23 @@
+"""Sizes that follow from the settings alone, shared by the model and the planner."""
+
+import math
+
+from cmm_dist.config.schema import ModelConfig
+
+
+def swiglu_width(inputs: int, expansion: float, multiple: int = 256) -> int:
+    return multiple * max(1, math.ceil(round(expansion * inputs * 2 / 3) / multiple))
+
+
+def calls_per_segment(model: ModelConfig) -> int:
+    """Applications of F in one segment."""
+    return model.h_cycles * (model.l_cycles + 1)
+
+
+def differentiated_calls(model: ModelConfig) -> int:
+    """How many of a segment's last applications of F the gradient passes through."""
+    return {
+        "last_step": 2,
+        "last_cycle": model.l_cycles + 1,
+        "all_cycles": calls_per_segment(model),
+    }[model.gradient]

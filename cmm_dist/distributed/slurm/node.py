@@ -1,0 +1,95 @@
+"""One node's task: count its GPUs, and run `cmm ARGUMENTS` under `accelerate launch`."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from cmm_dist.distributed.failure import FAILURE_FILE, Failure
+from cmm_dist.distributed.interrupts import STOP_FILE
+from cmm_dist.distributed.launcher import NO_GPUS, gpus_installed
+from cmm_dist.distributed.network import reach
+from cmm_dist.distributed.slurm.controller import CPU_RANKS
+from cmm_dist.distributed.slurm.stop import STOP_SIGNALS, StopRelay
+from cmm_dist.errors import CmmError, TransientError
+from cmm_dist.log import log, log_to_stderr
+
+# A task's exit statuses. srun reports the highest, so the second is above those of any signal.
+FAULT, WILL_RECUR = os.EX_TEMPFAIL, 200
+RECURS = "this error would recur, so the job is not started again"
+_FIRST_NODE_WITHIN_S = 300
+
+
+def _gpus() -> list[str]:
+    if os.environ.get(CPU_RANKS):
+        return []
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [] if visible in NO_GPUS else visible.split(",")
+    # A cluster that does not schedule its GPUs: all of the node's are ours.
+    return [str(index) for index in range(gpus_installed())]
+
+
+def main(arguments: list[str]) -> int:
+    name = os.environ["SLURMD_NODENAME"]
+    try:
+        status = _launch(name, arguments)
+    except CmmError as error:
+        print(f"error: {name}: {error}", file=sys.stderr)
+        status = FAULT if isinstance(error, TransientError) else WILL_RECUR
+    if status == WILL_RECUR:
+        print(f"{name}: {RECURS}", file=sys.stderr)
+    return status
+
+
+def _launch(name: str, arguments: list[str]) -> int:
+    relay, env = StopRelay(), os.environ
+    if STOP_FILE in env:
+        relay.relay_to(Path(env[STOP_FILE]))
+    log_to_stderr()
+    gpus, nodes = _gpus(), int(env["SLURM_JOB_NUM_NODES"])
+    ranks, cpus = len(gpus) or int(env.get(CPU_RANKS) or 1), int(env["SLURM_CPUS_ON_NODE"])
+    log.info(f"{name}: ranks {ranks}, GPUs {len(gpus)}, CPUs {cpus}")
+    if cpus < ranks:
+        log.warning(f"{name} has fewer CPUs than ranks; give sbatch --cpus-per-task={2 * ranks}")
+    env["CUDA_VISIBLE_DEVICES"] = ",".join(gpus)
+    env["DS_ACCELERATOR"] = "cuda" if gpus else "cpu"  # or the launcher guesses, with a warning
+    env.setdefault("OMP_NUM_THREADS", str(max(1, cpus // ranks)))
+    flags = {
+        "deepspeed_multinode_launcher": "standard",
+        "num_machines": nodes,
+        # Accelerate only divides this again; nodes with unlike counts still make one world.
+        "num_processes": ranks * nodes,
+        "machine_rank": env["SLURM_NODEID"],
+        "main_process_ip": env["MASTER_ADDR"],
+        "main_process_port": env["MASTER_PORT"],
+        "gpu_ids": "all",
+        "mixed_precision": "no",
+        "dynamo_backend": "no",
+    }
+    launch = [sys.executable, "-m", "accelerate.commands.launch", "--use_deepspeed", "--quiet"]
+    launch += [f"--{flag}={value}" for flag, value in flags.items()]
+    if env["SLURM_NODEID"] != "0":  # the launcher would wait ten minutes, and give no remedy
+        reach(env["MASTER_ADDR"], int(env["MASTER_PORT"]), _FIRST_NODE_WITHIN_S)
+    return _run([*launch, "--module", "cmm_dist", *arguments])
+
+
+def _run(launch: list[str]) -> int:
+    """The launcher's status is 1 for every failure, so the ranks leave theirs in a file."""
+    with tempfile.TemporaryDirectory(prefix="cmm-") as folder:
+        file = Path(folder) / "failure"
+        status = subprocess.call(
+            launch,
+            env=os.environ | {FAILURE_FILE: str(file)},
+            # It dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
+            preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
+        )
+        failure = Failure.left_in(file)
+    if not status:
+        return 0
+    return WILL_RECUR if failure and failure.recurs else FAULT
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

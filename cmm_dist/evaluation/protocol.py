@@ -1,0 +1,64 @@
+"""How much a model may think about each puzzle. Imports no torch."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+from cmm_dist.config.schema import Advice, ModelConfig, NoiseKind
+from cmm_dist.errors import UserError
+
+PAPER_SEGMENTS = 16
+RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was trained with one
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Up to `restarts` runs from the initial state, of up to `segments` segments each.
+
+    The first of several runs has no noise, so that restarts can only add to what it solves.
+    """
+
+    segments: int = PAPER_SEGMENTS
+    restarts: int = 1
+    noise: float = 0.0
+    seed: int = 0
+    noise_kind: NoiseKind | None = None  # if not the kind that the model was trained with
+
+    def __post_init__(self) -> None:
+        for name, least in (("segments", 1), ("restarts", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or not least <= int(value) < 2**63:
+                raise UserError(f"{name} must be a whole number of {least} or more, not {value!r}")
+        if not (math.isfinite(self.noise) and self.noise >= 0):
+            raise UserError(f"noise must be 0 or more, not {self.noise}")
+        if self.restarts > 1 and not self.noise:
+            raise UserError("without noise every restart is the same run; give a noise above 0")
+
+    def is_noisy(self, run: int) -> bool:
+        return self.noise > 0 and (run > 0 or self.restarts == 1)
+
+    def __str__(self) -> str:
+        runs = "one run" if self.restarts == 1 else f"up to {self.restarts} runs"
+        kind = f"{self.noise_kind} " if self.noise_kind else ""
+        noise = f"{kind}noise {self.noise:g}, seed {self.seed}" if self.noise else "no noise"
+        return f"{runs} of up to {self.segments} segments, {noise}"
+
+
+def choose_protocol(
+    model: ModelConfig,
+    advice: Advice,
+    segments: int | None = None,
+    restarts: int | None = None,
+    noise: float | None = None,
+    seed: int = 0,
+) -> Protocol:
+    """What the caller gives, or else what the model recommends, or else the paper's protocol."""
+    if segments is None:
+        segments = advice.segments or PAPER_SEGMENTS
+    if restarts is None:
+        restarts = 1 if noise == 0 else advice.restarts or 1
+    if noise is None and restarts == 1:
+        noise = (advice.noise or 0.0) if advice.restarts in (None, 1) else 0.0
+    if noise is None:
+        noise = advice.noise or (model.noise.sigma if model.noise.enabled else RESTART_NOISE)
+    return Protocol(segments, restarts, noise, seed, advice.noise_kind)

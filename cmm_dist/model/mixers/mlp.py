@@ -1,0 +1,31 @@
+"""TRM's mixer for small boards: a SwiGLU along the tokens. Its weights fit one board size."""
+
+from torch import Tensor
+
+from cmm_dist.config.schema import ModelConfig
+from cmm_dist.model.layers import (
+    SwigluBlock,
+    Weights,
+    gated,
+    mix_channels,
+    rms_norm,
+    swiglu_weights,
+)
+from cmm_dist.plugins import register
+
+
+@register("mixer", "mlp")
+class MlpBlock(SwigluBlock):
+    by_columns = ("token_in",)
+
+    def __init__(self, config: ModelConfig, tokens: int) -> None:
+        super().__init__(config)
+        self.token_in, self.token_out = swiglu_weights(tokens, config)
+
+    @staticmethod
+    def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
+        columns = h.flatten(1)
+        gate, up = (w["token_in"] @ columns).chunk(2)
+        update = w["token_out"] @ gated(gate, up, 0, config)
+        # TRM normalises over the token axis here, and its checkpoints depend on that.
+        return mix_channels(rms_norm(columns + update, 0, config.norm_eps).view_as(h), w, config)

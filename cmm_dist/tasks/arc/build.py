@@ -1,0 +1,165 @@
+"""`cmm shards --task arc`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmm_dist.data.build import USUAL, Recipe, as_paths, random_stream, writing_shards
+from cmm_dist.data.catalogue import Catalogue
+from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.log import log
+from cmm_dist.tasks.arc import MAX_SIDE, Arc
+from cmm_dist.tasks.arc.json_tasks import CHALLENGES, SOLUTIONS, beside
+from cmm_dist.tasks.arc.leaks import find_copies, shown_by_another
+from cmm_dist.tasks.arc.problem import Problem, listed
+from cmm_dist.tasks.arc.shards import write_problems
+from cmm_dist.tasks.arc.sources import Source, open_tasks
+from cmm_dist.tasks.arc.variants import MAX_VARIANTS, draw_variants
+
+DEFAULT_VARIANTS = 1000
+
+
+def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
+    _refuse_conflicts(recipe)
+    task = Arc(recipe.size or MAX_SIDE)
+    train, test = (_open(paths, recipe.skip_bad) for paths in (recipe.train, recipe.test))
+    given = [problem for source in train for problem in source.problems]
+    given += [replace(p, split="test") for source in test for p in source.to_answer()]
+    problems, leaks = _without_leaks(_chosen(_fitting(_distinct(given), task), recipe))
+    problems = [p.for_training() if p.split == "train" else p for p in problems]
+    variants = [_variants(problem, recipe) for problem in problems]
+    catalogue = Catalogue.of(problems, variants)
+    task = replace(task, identifiers=len(catalogue))
+
+    out = recipe.out or Path("data") / task.name
+    with writing_shards(out) as (folder, _):
+        shards = write_problems(folder, task, problems, catalogue)
+        names = {
+            split: ", ".join(
+                source.name
+                for source in (*train, *test)
+                if split in _splits_of(source, source in test, recipe)
+            )
+            for split in dict.fromkeys(shard.split for shard in shards)
+        }
+        augment, skipped = max(map(len, variants)) - 1, sum(s.skipped for s in (*train, *test))
+        manifest = Manifest(task, names, recipe.seed, augment, tuple(shards), leaks, skipped)
+        write_atomically(folder / MANIFEST, manifest.to_json())
+    counts = {split: sum(problem.split == split for problem in problems) for split in SPLITS}
+    log.info(
+        f"{', '.join(f'{n:,} {split}' for split, n in counts.items() if n)} tasks, with "
+        f"{len(catalogue) - 1:,} variants in all. The demonstrations of all are trained on"
+    )
+    return out, manifest
+
+
+def _refuse_conflicts(recipe: Recipe) -> None:
+    foreign = {"generate": recipe.generate, "clues": recipe.clues, "reveal": recipe.reveal}
+    if flags := [flag for flag, value in (foreign | {"option": recipe.options}).items() if value]:
+        raise UserError(f"--{flags[0]} does not apply to ARC; only --size sets a smaller canvas")
+    if not (recipe.train or recipe.test):
+        raise UserError("ARC is not downloaded; give its files as --train PATH... --test PATH")
+    if (recipe.augment or 0) > MAX_VARIANTS:
+        raise UserError(f"an ARC task has at most {MAX_VARIANTS:,} variants; lower --augment")
+
+
+def _open(given: Path | Sequence[Path] | None, skip_bad: bool) -> list[Source]:
+    paths = as_paths(given)  # a shell's pattern may name the solutions too
+    return [open_tasks(p, skip_bad) for p in paths if beside(p, SOLUTIONS, CHALLENGES) not in paths]
+
+
+def _splits_of(source: Source, held_out: bool, recipe: Recipe) -> set[str]:
+    if held_out:
+        return {"train", "test"}
+    drawn = ["validation"] * bool(recipe.validation)
+    return {"train", *drawn, *(problem.split for problem in source.problems)}
+
+
+def _distinct(problems: list[Problem]) -> list[Problem]:
+    """A task that is given twice for one split counts once."""
+    kept: dict[tuple[object, ...], Problem] = {}
+    for problem in problems:
+        # Scores and submissions go by name, so there a name must mean one task.
+        place = (problem.split, problem.name, problem.split == "train" and problem.content)
+        if kept.setdefault(place, problem).content != problem.content:
+            raise UserError(f"two {problem.split} tasks are called {problem.name}; rename one")
+    return list(kept.values())
+
+
+def _fitting(problems: list[Problem], task: Arc) -> list[Problem]:
+    if not (fitting := [problem for problem in problems if problem.side <= task.size]):
+        least = min(problem.side for problem in problems)
+        raise UserError(f"no task fits a canvas of --size {task.size}; the smallest needs {least}")
+    if large := [problem for problem in problems if problem.side > task.size]:
+        held_out = sum(problem.split != "train" for problem in large)
+        log.warning(
+            f"left out {len(large):,} tasks with a side above --size {task.size}, {held_out:,} of "
+            "them held out. Scores are over the smaller tasks alone"
+        )
+    return fitting
+
+
+def _chosen(problems: list[Problem], recipe: Recipe) -> list[Problem]:
+    """After --validation, --count and --test-count."""
+
+    def drawn(split: str) -> list[Problem]:
+        found = [problem for problem in problems if problem.split == split]
+        return [found[i] for i in random_stream(recipe.seed, split).permutation(len(found))]
+
+    training = drawn("train")
+    aside = list({p.name: p for p in training if p.answers}.values())[: recipe.validation]
+    if len(aside) < recipe.validation:
+        raise UserError(
+            f"--validation {recipe.validation}: only {len(aside):,} training tasks have test pairs"
+        )
+    count = None if recipe.count == USUAL else recipe.count
+    kept = {*[p for p in training if p not in aside][:count], *drawn("test")[: recipe.test_count]}
+    return [
+        replace(problem, split="validation") if problem in aside else problem
+        for problem in problems
+        if problem in kept or problem in aside or problem.split == "validation"
+    ]
+
+
+def _without_leaks(problems: list[Problem]) -> tuple[list[Problem], dict[str, dict[str, Any]]]:
+    training = [problem for problem in problems if problem.split == "train"]
+    held_out = [problem for problem in problems if problem.split != "train"]
+    copies, given_away = find_copies(training, held_out), shown_by_another(held_out)
+    leaks: dict[str, dict[str, Any]] = {}
+    for split in sorted({problem.split for problem in problems} - {"train"}):
+        names = [
+            p.name + "".join(f" (as {copy.name})" for copy in found if copy.name != p.name)
+            for p, found in copies.items()
+            if p.split == split
+        ]
+        leaks[split] = {"also_in_training": len(names), "names": names}
+        if names:
+            log.warning(
+                f"{len(names):,} {split} tasks also stand in a training set: {listed(names)}. "
+                "Those copies are left out, so that no test output is trained on; `cmm inspect` "
+                "names them all"
+            )
+        if told := [f"{p.name} (by {other.name})" for p, other in given_away if p.split == split]:
+            leaks[split]["shown_by_another"] = told
+            log.warning(
+                f"{len(told):,} {split} tasks have a test pair that another held-out task shows as "
+                f"a demonstration, in some variant: {listed(told)}. Demonstrations are trained on, "
+                "so their scores overstate; remove one of each two"
+            )
+    left_out = {copy for found in copies.values() for copy in found}
+    return [problem for problem in problems if problem not in left_out], leaks
+
+
+def _variants(problem: Problem, recipe: Recipe) -> np.ndarray:
+    """They follow from the seed and the task alone, so other tasks can be added later."""
+    given, wanted = problem.variants, recipe.augment
+    if given is not None and (wanted is None or wanted < len(given)):
+        return given if wanted is None else given[: wanted + 1]
+    grids = [*(grid for pair in problem.demonstrations for grid in pair), *problem.questions]
+    count = DEFAULT_VARIANTS if wanted is None else wanted
+    return draw_variants(grids, count, random_stream(recipe.seed, problem.key), given)

@@ -1,0 +1,170 @@
+"""The work of `cmm export`: a file is written only once onnxruntime gives our logits from it."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+from torch import Tensor
+
+from cmm_dist import __version__
+from cmm_dist.data.readers.questions import open_questions
+from cmm_dist.errors import CmmError, UserError
+from cmm_dist.evaluation.protocol import choose_protocol
+from cmm_dist.files import write_result
+from cmm_dist.log import log
+from cmm_dist.model.network import Network
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.model.trial import made_up_cells
+from cmm_dist.storage.card import Card
+from cmm_dist.storage.embeddings import file_name
+from cmm_dist.storage.model_folder import load_with_card
+from cmm_dist.tasks import require_task
+from cmm_dist.tools.export import graph
+
+TOLERANCE = 1e-3
+_PUZZLES, _FEW_CYCLES = 3, 2
+_ROUNDING, _MARGIN = 2.0**-22, 30
+
+
+def _sized_like(network: Network, puzzles: str) -> Network:
+    task = open_questions(puzzles, task=network.takes).task
+    require_task((network := network.for_puzzles(task)).task, task)
+    return network
+
+
+def _trial_inputs(network: Network) -> list[Tensor]:
+    """Real puzzles where the task can make some: on nonsense a state may never settle."""
+    task, inputs = network.task, [made_up_cells(network.task, _PUZZLES, torch.device("cpu"))]
+    with suppress(UserError):  # it has no generator
+        questions = task.generate(_PUZZLES, np.random.default_rng(0))[0]
+        inputs = [torch.from_numpy(np.asarray(questions, np.int64))]
+    if width := network.ends.puzzle_width:
+        inputs.append(0.1 * torch.randn(_PUZZLES, width, generator=torch.Generator()))
+    return inputs
+
+
+@torch.no_grad()
+def _ours(
+    network: Network,
+    inputs: Sequence[Tensor],
+    cycles: int,
+    nudge: float = 0,
+    dtype: torch.dtype = torch.float32,
+) -> np.ndarray:
+    """[puzzles, numbers]: all logits. `nudge` moves each weight by about that share of itself."""
+    generator = torch.Generator()
+    weights = {
+        name: weight * (1 + nudge * torch.randn(weight.shape, generator=generator))
+        for name, weight in network.named_parameters()
+    }
+    recursion = Recursion(network, Execution(dtype), weights).seeing(inputs[0])
+    x = recursion.embed(*inputs)
+    state = recursion.initial(x)
+    for _ in range(cycles):
+        state = recursion.cycle(state, x)
+    return torch.cat([part.flatten(1) for part in recursion.read(state.z_h)], 1).numpy()
+
+
+def _own_gaps(
+    network: Network, inputs: Sequence[Tensor], cycles: int, ours: np.ndarray
+) -> np.ndarray:
+    """[puzzles]: how far rounding moves our own logits, alone and with the last bits changed."""
+    alone = [[part[row : row + 1] for part in inputs] for row in range(len(ours))]
+    again = np.vstack([_ours(network, puzzle, cycles, _ROUNDING) for puzzle in alone])
+    return np.abs(again - ours).max(1)
+
+
+def _gaps(model: onnx.ModelProto, inputs: Sequence[Tensor], ours: np.ndarray) -> np.ndarray:
+    """[puzzles]: the most that a logit differs, in the whole batch and for the first one alone."""
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
+    gaps = np.zeros(len(ours))
+    try:
+        content, providers = model.SerializeToString(), ["CPUExecutionProvider"]
+        session = onnxruntime.InferenceSession(content, options, providers=providers)
+        for count in (1, len(ours)):
+            given = {name: t[:count].numpy() for name, t in zip(graph.INPUTS, inputs, strict=False)}
+            found = np.hstack([part.reshape(count, -1) for part in session.run(None, given)])
+            gaps[:count] = np.maximum(gaps[:count], np.abs(found - ours[:count]).max(1))
+    except Exception as error:  # onnxruntime's errors share no other class
+        cause = " ".join(str(error).split())[:400]
+        raise CmmError(f"onnxruntime cannot run the export, so none is written: {cause}") from None
+    return gaps
+
+
+def _checked(network: Network, cycles: int) -> tuple[onnx.ModelProto, float]:
+    """With its largest difference from our logits."""
+    inputs = _trial_inputs(network)
+    if not np.isfinite(ours := _ours(network, inputs, cycles)).all():
+        raise UserError("this model's own logits are not finite, so no export can be checked")
+    traced = graph.trace(network, inputs)
+    model = graph.looped(traced, cycles)
+    gaps = _gaps(model, inputs, ours)
+    if not gaps.max() <= TOLERANCE:  # the rounding may be ours
+        with suppress(RuntimeError):  # a mixer need not work in float64
+            exact = _ours(network, inputs, cycles, dtype=torch.float64)
+            gaps = np.fmin(gaps, _gaps(model, inputs, exact))
+    if not gaps.max() <= TOLERANCE:
+        # Some models magnify rounding, in any runtime, and may differ as they do from themselves.
+        # After many cycles that could excuse anything, so the first few are compared too.
+        own = _own_gaps(network, inputs, cycles, ours)
+        first = _ours(network, inputs, few := min(cycles, _FEW_CYCLES))
+        early = _gaps(graph.looped(traced, few), inputs, first)
+        allowed = TOLERANCE + _MARGIN * np.stack([own, _own_gaps(network, inputs, few, first)])
+        if not (np.stack([gaps, early]) <= allowed).all():
+            raise CmmError(
+                f"the export's logits differ from ours by {max(gaps.max(), early.max()):.2g}, so "
+                f"none is written. Does the mixer {network.config.mixer} compute outside torch, "
+                "or keep anything between calls?"
+            )
+        log.warning(
+            f"the file's logits are not within {TOLERANCE:g} of ours, because this model magnifies "
+            f"rounding: that alone moves our own by {own.max():.2g}"
+        )
+    if not graph.takes_any_batch(traced):
+        log.warning(
+            f"the mixer {network.config.mixer} fixes its batch size, as `len(h)` does and "
+            "`h.shape[0]` does not. The file takes any batch, but works a puzzle at a time"
+        )
+    return model, float(gaps.max())
+
+
+def _metadata(network: Network, card: Card, segments: int) -> dict[str, str]:
+    task = network.task
+    facts = {
+        "task": task.name,
+        "tokens": task.token_rule,
+        "answer": "The largest of each cell's `logits` names its token. `halting` holds the "
+        "logits of halting and of going on.",
+        "shape": task.shape,
+        "symbols": task.symbols[: task.vocab_size - 1],
+        "synonyms": task.synonyms,
+        "options": task.options,
+        "segments": segments,
+        "halting_rule": {"name": network.act.halting, **network.act.options.model_dump()},
+        "notes": card.notes,
+        "weights_sha256": card.checksum,
+    }
+    if card.embeddings:
+        facts["embeddings"] = (
+            f"The model's {file_name(card.embeddings)} has them as `vectors`, a row for each "
+            "puzzle identifier in `ids`. Those of other identifiers are zero."
+        )
+    return {k: v if isinstance(v, str) else json.dumps(v, default=str) for k, v in facts.items()}
+
+
+def export_onnx(model: str, out: Path, segments: int | None, like: str | None) -> tuple[int, float]:
+    """Returns the number of segments, and the largest difference from our logits."""
+    network, card = load_with_card(model)
+    network = (_sized_like(network, like) if like else network).requires_grad_(False)
+    segments = choose_protocol(card.model, card.solve, segments).segments
+    exported, gap = _checked(network, segments * network.config.h_cycles)
+    exported.producer_name, exported.producer_version = "cmm-dist", __version__
+    onnx.helper.set_model_props(exported, _metadata(network, card, segments))
+    write_result(out, exported.SerializeToString())
+    return segments, gap

@@ -1,0 +1,98 @@
+"""What a bug report needs of a run, in one archive: no weights, no puzzles and no secrets."""
+
+import io
+import json
+import os
+import platform
+import re
+import subprocess
+import tarfile
+import time
+from collections.abc import Iterator
+from importlib.metadata import distributions
+from pathlib import Path
+
+from cmm_dist.data.shards.remote import without_secrets
+from cmm_dist.distributed.rank_log import FAILURE
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.storage.run_folder import RunFolder
+
+_LINES, _BYTES = 300, 2**18  # of a log's end
+_SECRET = (
+    r"\w*(?:secret|passw(?:or)?d|credentials?|(?<![a-z])(?:token|key|auth)(?![a-z])|apikey)\w*"
+)
+_NAMED_SECRET = re.compile(rf"""(?i)\b({_SECRET}["']?(?:: |=))("[^"\n]*"|'[^'\n]*'|[^\s,}}]+)""")
+_KNOWN_SECRET = re.compile(r"\b(hf_\w{20,}|wandb_v\w{20,}|A[KS]IA\w{16}|[0-9a-f]{40}\b|Bearer \S+)")
+# An error may quote a board: a long run of cells, as digits, in lists, or as a drawing.
+_BOARD = re.compile(r"(?:\d{1,3}[ ,\[\]\n]+){15,}\d+|[\d.]{16,}|#[#SGo. \n]{15,}#")
+_GPUS = "--query-gpu=name,compute_cap,memory.total,driver_version"
+
+
+def _cleaned(text: str) -> str:
+    for name, value in os.environ.items():
+        if re.fullmatch(_SECRET, name, re.IGNORECASE) and len(value) >= 8:
+            text = text.replace(value, "REMOVED")
+    text = _KNOWN_SECRET.sub("REMOVED", without_secrets(text))
+    return _NAMED_SECRET.sub(r'\1"REMOVED"', text)
+
+
+def _end_of(path: Path) -> str:
+    with path.open("rb") as file:
+        is_cut = file.seek(max(0, path.stat().st_size - _BYTES))
+        lines = file.read().decode(errors="replace").splitlines(keepends=True)
+    return _BOARD.sub("REMOVED", "".join(lines[bool(is_cut) :][-_LINES:]))
+
+
+def _this_machine() -> str:
+    """That which packs, and may be a login node. The ranks' own devices are in their logs."""
+    try:
+        asked = ["nvidia-smi", _GPUS, "--format=csv"]
+        gpus = subprocess.run(asked, capture_output=True, text=True, timeout=20, check=False).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        gpus = f"nvidia-smi does not answer: {error}"
+    facts = {
+        "system": platform.platform(),
+        "python": platform.python_version(),
+        "cpus": os.cpu_count(),
+        "gpus": gpus.splitlines(),
+        "packages": sorted({f"{each.name} {each.version}" for each in distributions()}),
+    }
+    return json.dumps(facts, indent=2) + "\n"
+
+
+def _members(run: RunFolder) -> Iterator[tuple[str, str]]:
+    """Files are taken as text, since a damaged one may be the bug."""
+    yield "machine.json", _this_machine()
+    for name in ("run.json", "config.yaml", run.metrics_file.name):
+        if (run.path / name).is_file():
+            yield name, (run.path / name).read_text(errors="replace")
+    failures = []
+    for path in sorted(filter(Path.is_file, run.logs.glob("*.log"))):
+        yield f"logs/{path.name}", (text := _end_of(path))
+        last_start = text.rpartition(" start of rank ")[2]
+        if found := re.search(rf"(?ms)^\S+ \S+ {FAILURE}.*", last_start):
+            failures.append(f"{path.stem}: {found[0]}")
+    if failures:
+        yield "failure.txt", "\n".join(failures)
+
+
+def write_bundle(folder: Path, out: Path) -> list[str]:
+    """The names of what it packed."""
+    run, out = RunFolder(folder), out.expanduser()
+    if not out.name.endswith((".tar.gz", ".tgz")):  # so that a slip overwrites no run's file
+        raise UserError(f"--bundle {out}: the archive's name must end in .tar.gz")
+    if not (run.is_run() or run.logs.is_dir()):  # a run that failed to start has only its logs
+        raise UserError(f"{run.path} is not a run folder: it has no run.json and no logs")
+    content = io.BytesIO()
+    try:
+        with tarfile.open(fileobj=content, mode="w:gz") as archive:
+            for name, text in _members(run):
+                member, data = tarfile.TarInfo(f"cmm-report/{name}"), _cleaned(text).encode()
+                member.size, member.mtime = len(data), int(time.time())
+                archive.addfile(member, io.BytesIO(data))
+            names = [name.partition("/")[2] for name in archive.getnames()]
+        write_atomically(out, content.getvalue())
+    except OSError as error:
+        raise UserError(f"cannot pack {run.path} into {out}: {error}") from None
+    return names

@@ -1,0 +1,83 @@
+"""What a sweep consists of, and its record in the sweep's folder: sweep.json."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import pydantic
+
+from cmm_dist.config.schema import Config, Count, Positive, Section
+from cmm_dist.errors import UserError
+from cmm_dist.files import write_atomically
+from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder, require_version
+
+RECORD = "sweep.json"
+
+
+class Scoring(Section):
+    """The final scoring of each run on the test split."""
+
+    limit: Positive | None = 1000
+    segments: Positive = 16
+    dynamics: Count = 64  # on this many of those puzzles
+    hold: Count = 0  # this many of them go on for sixteen times the segments
+    solved_states: Count = 0  # contraction is measured on the solved ones among this many
+
+
+class Member(Section):
+    variant: str
+    seed: int
+    folder: str  # within the sweep's, which can therefore be moved
+
+    def __str__(self) -> str:
+        return f"{self.variant}, seed {self.seed}"
+
+
+class Plan(Section):
+    members: list[Member]
+    score: Scoring | None
+
+    def variants(self) -> dict[str, list[Member]]:
+        grouped: dict[str, list[Member]] = {}
+        for member in self.members:
+            grouped.setdefault(member.variant, []).append(member)
+        return grouped
+
+
+class Job(NamedTuple):
+    """A member, with all that training it needs."""
+
+    member: Member
+    config: Config
+
+    @property
+    def run(self) -> RunFolder:
+        return RunFolder(self.config.run.dir)
+
+    @property
+    def config_file(self) -> Path:
+        return self.run.path / "requested.yaml"
+
+    @property
+    def log_file(self) -> Path:
+        return self.run.path / "train.log"
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / RECORD).is_file()
+
+
+def write_plan(folder: Path, plan: Plan) -> None:
+    record = {"format_version": FORMAT_VERSION} | plan.model_dump()
+    write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")
+
+
+def read_plan(folder: Path) -> Plan:
+    path = folder / RECORD
+    try:
+        record = dict(json.loads(path.read_bytes()))
+        require_version(record, path)
+        del record["format_version"]
+        return Plan.model_validate(record)
+    except (ValueError, TypeError, pydantic.ValidationError):
+        raise UserError(f"{path} is damaged; `cmm sweep FILE --no-train` writes it anew") from None

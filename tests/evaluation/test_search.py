@@ -1,0 +1,161 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from cmm_dist.config.schema import ModelConfig, NoiseConfig
+from cmm_dist.errors import UserError
+from cmm_dist.evaluation.evaluate import predict
+from cmm_dist.evaluation.pool import RunDraws, Trajectory
+from cmm_dist.evaluation.protocol import Protocol, choose_protocol
+from cmm_dist.evaluation.search import Goal, search
+from cmm_dist.evaluation.solve import solve
+from cmm_dist.model import recursion as recursion_module
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.storage.card import Advice
+from tests.evaluation.stand_ins import Scripted, make_puzzles, solved_at, tiny_network
+
+PUZZLES = make_puzzles(40)
+
+
+def lucky(puzzle, segment, luck):
+    """Right in a noisy run one time in four; the head is sometimes wrongly sure."""
+    return luck > 0.67 and segment >= 1 + puzzle % 3, luck - 0.3
+
+
+def test_each_puzzle_stops_when_it_is_solved_and_comes_out_in_order():
+    needs = [1, 9, 2, 99] * 10
+    model = Scripted(PUZZLES, solved_at(needs))
+    solutions = list(solve(model, [PUZZLES[:7], PUZZLES[7:]], batch_size=4))
+    assert [s.question for s in solutions] == list(map(PUZZLES.task.to_text, PUZZLES.inputs))
+    assert [(s.status, s.segments) for s in solutions] == [
+        ("solved", 1),
+        ("solved", 9),
+        ("solved", 2),
+        ("unsolved", 16),
+    ] * 10
+    assert sum(model.batches) == 10 * (1 + 9 + 2 + 16)
+    assert set(model.batches[:-16]) == {4}  # full until the last puzzle has come in
+
+
+def test_a_sure_halting_head_does_not_make_a_wrong_answer_solved():
+    (solution,) = solve(Scripted(PUZZLES, lambda *_: (False, 9.0)), [PUZZLES[0]])
+    assert (solution.status, solution.segments) == ("unsolved", 16)
+    assert solution.answer == solution.question  # what the model said, with nothing filled in
+
+
+def test_restarts_solve_what_the_run_without_noise_cannot():
+    many = make_puzzles(300)
+    solutions = list(solve(Scripted(many, lucky), [many], Protocol(3, 5, 0.1)))
+    assert np.mean([s.solved for s in solutions]) == pytest.approx(1 - 0.75**4, abs=0.08)
+    assert {s.runs for s in solutions if s.solved} == {2, 3, 4, 5}
+
+
+def picks(puzzles, seed=0, batch_size=None):
+    protocol, goal = Protocol(3, 6, 0.1, seed), Goal(halting_pick=True)
+    return [
+        [pick and (pick.run, pick.segments, pick.halting) for pick in (a.accepted, a.halted)]
+        for a in search(Scripted(PUZZLES, lucky), puzzles.inputs, protocol, goal, batch_size)
+    ]
+
+
+def test_picks_depend_on_the_seed_and_not_on_the_batch_or_the_neighbours():
+    one_at_a_time = picks(PUZZLES, batch_size=1)
+    assert picks(PUZZLES, batch_size=7) == picks(PUZZLES, batch_size=256) == one_at_a_time
+    assert picks(PUZZLES[::-1]) == one_at_a_time[::-1]
+    assert picks(PUZZLES, seed=1) != one_at_a_time
+
+
+def test_the_restarts_of_one_puzzle_share_a_batch():
+    model = Scripted(PUZZLES, lambda *_: (False, -1.0))
+    list(solve(model, [PUZZLES[0]], Protocol(2, 15, 0.1), batch_size=8))
+    assert model.batches == [1, 1, 2, 2, 4, 4, 8, 8]
+
+
+def test_noise_is_standard_normal_fresh_at_each_draw_and_absent_from_the_first_run():
+    question, like = PUZZLES.inputs[0], torch.zeros(4, 100, 100)
+    runs = [
+        Trajectory(question, 0),
+        Trajectory(question, 1),
+        Trajectory(question, 2),
+        Trajectory(question, 1, segments=1),
+    ]
+    draws = RunDraws(runs, Protocol(restarts=3, noise=1))
+    first, second = draws.normal(like), draws.normal(like)
+    assert not first[0].any()
+    noisy = torch.cat([first[1:], second[1:]]).flatten(1)
+    torch.testing.assert_close(noisy @ noisy.T / 10_000, torch.eye(6), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("mixer", ["mlp", "attention"])
+def test_refilled_slots_compute_what_a_puzzle_alone_does(mixer):
+    recursion = Recursion(tiny_network(mixer=mixer, noise=NoiseConfig(sigma=0.5)))
+    puzzles, stops = PUZZLES[:9], set()
+
+    def check(questions, answers):  # lets the puzzles leave at different segments
+        return (answers.astype(int).sum(1) % 4) == 0
+
+    recursion.network.task = SimpleNamespace(check=check, has=bool, token_type=np.uint8)
+    for attempt in search(recursion, puzzles.inputs, Protocol(6), batch_size=4):
+        pick = attempt.pick_or_surest(attempt.accepted)
+        stops.add(pick.segments)
+        assert (pick.answer == predict(recursion, attempt.question[None], pick.segments)[0]).all()
+    assert len(stops) > 2
+
+
+def test_the_protocols_kind_of_noise_comes_before_the_models():
+    def answers(trained_with, noise_kind):
+        network = tiny_network()
+        network.config = network.config.model_copy(update={"noise": NoiseConfig(kind=trained_with)})
+        protocol = Protocol(2, noise=1.0, noise_kind=noise_kind)
+        attempts = search(Recursion(network), PUZZLES.inputs, protocol, Goal(fixed=(2,)))
+        return [attempt.fixed[2].tolist() for attempt in attempts]
+
+    assert answers("additive", "held") == answers("held", None) != answers("additive", None)
+
+
+def test_compiled_code_sees_one_shape(monkeypatch):
+    shapes = set()
+
+    def spying(function):
+        return lambda h, *rest: shapes.add(h.shape[1]) or function(h, *rest)
+
+    monkeypatch.setattr(recursion_module, "compiled", spying)
+    network = tiny_network()
+    compiled = Recursion(network, Execution(compile=True))
+    for count in (9, 15):
+        inputs = PUZZLES.inputs[:count]
+        expected = predict(Recursion(network), inputs, 2)
+        assert (predict(compiled, inputs, 2, batch_size=8) == expected).all()
+        attempts = search(compiled, inputs, Protocol(2), Goal(fixed=(2,)), batch_size=8)
+        assert (np.stack([attempt.fixed[2] for attempt in attempts]) == expected).all()
+    assert shapes == {8}
+
+
+@pytest.mark.parametrize(
+    ("trained_with", "advice", "asked", "expected"),
+    [
+        (0.01, {}, {}, Protocol(16, 1, 0.0)),
+        (0.01, {}, {"restarts": 4}, Protocol(16, 4, 0.01)),
+        (0.0, {}, {"restarts": 4}, Protocol(16, 4, 0.1)),
+        (0.01, {"segments": 64, "restarts": 8, "noise": 0.3}, {}, Protocol(64, 8, 0.3)),
+        (0.01, {"restarts": 8, "noise": 0.3}, {"restarts": 1}, Protocol(16, 1, 0.0)),
+        (0.01, {"restarts": 8, "noise": 0.3}, {"noise": 0}, Protocol(16, 1, 0.0)),
+        (0.01, {"segments": 64, "noise": 0.3}, {"segments": 2}, Protocol(2, 1, 0.3)),
+        (0.01, {"noise_kind": "held"}, {"noise": 0.3}, Protocol(16, 1, 0.3, noise_kind="held")),
+    ],
+)
+def test_flags_come_before_the_models_advice_and_that_before_defaults(
+    trained_with, advice, asked, expected
+):
+    model = ModelConfig(noise=NoiseConfig(sigma=trained_with))
+    assert choose_protocol(model, Advice(**advice), **asked) == expected
+
+
+@pytest.mark.parametrize(
+    "asked", [{"segments": 0}, {"segments": 1.5}, {"seed": -1}, {"noise": np.nan}, {"restarts": 2}]
+)
+def test_a_protocol_that_makes_no_sense_is_refused(asked):
+    with pytest.raises(UserError):
+        Protocol(**asked)
