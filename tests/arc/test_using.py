@@ -3,12 +3,11 @@
 import json
 
 import pytest
-from cmm_dist.tasks.arc.assessment import assess
 
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation.assessment import Alone
+from cmm_dist.evaluation.assessment import Alone, assess
 from cmm_dist.evaluation.options import Options
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.tasks.arc.shards import read_problems
