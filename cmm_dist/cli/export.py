@@ -9,8 +9,6 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.cli.model_flags import positive
-from cmm_dist.errors import UserError
-from cmm_dist.files import require_place
 from cmm_dist.log import log
 
 EXAMPLE = "cmm export sudoku-lean --onnx sudoku.onnx --segments 16"
@@ -34,12 +32,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    require_place(out := args.onnx.expanduser())
-    if out.exists() and out.suffix.lower() != ".onnx":  # so that a slip overwrites no weights
-        raise UserError(f"{out} exists, and its name does not end in .onnx; choose another")
-
     from cmm_dist.tools.export.onnx_file import export_onnx
 
+    out = args.onnx.expanduser()
     segments, gap = export_onnx(args.model, out, args.segments, args.like)
     log.info(f"after {segments} segments, onnxruntime's logits are within {gap:.2g} of ours")
     print(out)

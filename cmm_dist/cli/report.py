@@ -7,10 +7,13 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.files import require_place, write_result
 from cmm_dist.log import log
+from cmm_dist.outputs import OutputFile
 
 EXAMPLE = "cmm report runs/first runs/second --out comparison.html"
+_PAGE = OutputFile(
+    "cmm report", "\\s*<!doctype html>.{,2000} · CMM report</title>".encode(), (".html", ".htm")
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,11 +52,9 @@ def run(args: argparse.Namespace) -> None:
     if args.puzzles is not None and args.puzzles < 0:
         raise UserError(f"--puzzles must be 0 or more, not {args.puzzles}")
     out = args.out or (args.runs[0] if len(args.runs) == 1 else Path()) / "report.html"
-    out = out.expanduser()
-    if out.suffix.lower() not in (".html", ".htm"):  # so that a slip overwrites no run's file
-        raise UserError(f"--out {out}: the page's name must end in .html")
-    if args.out:
-        require_place(out)
+    # The default page is inside the run, and `render` gives the better message if that is missing.
+    if args.out or out.exists():
+        out = _PAGE.check(out)
     figures = args.figures and args.figures.expanduser()
     if figures and figures.exists() and not figures.is_dir():
         raise UserError(f"--figures {figures} is a file; name a folder")
@@ -63,5 +64,4 @@ def run(args: argparse.Namespace) -> None:
     page, left_out = render(args.runs, args.puzzles, args.data, figures)
     for note in left_out:
         log.warning(f"left out of the report: {note}")
-    write_result(out, page.encode(errors="replace"), "; choose another --out")
-    print(out)
+    print(_PAGE.write(out, page.encode(errors="replace"), "; choose another --out"))

@@ -106,6 +106,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "(default: 24 for 9x9, 14 for 6x6, 6 for 4x4)",
     )
     add("--skip-bad", action="store_true", help="skip and count bad rows instead of stopping")
+    add("--overwrite", action="store_true", help="replace different shards that are in --out")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -51,6 +51,7 @@ class Recipe:
     reveal: int = 0
     seed: int = 0
     skip_bad: bool = False
+    overwrite: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -76,8 +77,7 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
             "--reveal adds clues to the variants of a puzzle such as Sudoku; it needs both"
         )
     _try_task(task, recipe, sources)
-    out = recipe.out or Path("data") / task.name
-    with writing_shards(out) as (folder, scratch):
+    with writing_shards(recipe, task) as (out, folder, scratch):
         if not sources and not recipe.generate:
             sources = _open_benchmark(task, recipe.skip_bad)
         spools = {split: Spool(scratch / split, task) for split in SPLITS}
@@ -107,11 +107,16 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
 
 
 @contextmanager
-def writing_shards(out: Path) -> Iterator[tuple[Path, Path]]:
-    """`staged`, with a message for a disk that fails."""
+def writing_shards(recipe: Recipe, task: Task) -> Iterator[tuple[Path, Path, Path]]:
+    """Yield the recipe's output folder, the staging folder to fill, and one for scratch files."""
+    out = (recipe.out or Path("data") / task.name).expanduser()
+    inputs = [*as_paths(recipe.train), *as_paths(recipe.test)]
     remedy = ". Any older shards there are unchanged; put that right, or choose another --out"
-    with explained(f"cannot write shards to {out}", remedy), staged(out) as folders:
-        yield folders
+    with (
+        explained(f"cannot write shards to {out}", remedy),
+        staged(out, inputs, recipe.overwrite) as (folder, scratch),
+    ):
+        yield out, folder, scratch
 
 
 def as_paths(given: Path | Sequence[Path] | None) -> list[Path]:

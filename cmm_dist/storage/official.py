@@ -17,6 +17,7 @@ from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
 from cmm_dist.log import log
+from cmm_dist.outputs import check_folder
 from cmm_dist.storage.card import explain, is_model_folder
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub
@@ -213,11 +214,14 @@ def _find_task(
     return get_task(name, size)
 
 
-def _require_free(out: Path, checksum: str, key: str | None) -> None:
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        notes = read_notes(out) if is_model_folder(out) else {}
-        if (notes.get("imported_sha256"), notes.get("imported_key")) != (checksum, key):
-            raise UserError(f"{out} exists and holds something else; choose another --out")
+def _require_free(out: Path, checkpoint: Path, checksum: str, key: str | None) -> None:
+    """An import replaces only an earlier import of the same weights."""
+
+    def is_same_import(folder: Path) -> bool:
+        notes = read_notes(folder) if is_model_folder(folder) else {}
+        return (notes.get("imported_sha256"), notes.get("imported_key")) == (checksum, key)
+
+    check_folder(out, f"cmm import {checkpoint}", is_same_import)
 
 
 def import_checkpoint(
@@ -247,7 +251,7 @@ def import_checkpoint(
         )
     try:
         checksum = sha256_of(checkpoint)
-        _require_free(out, checksum, key)
+        _require_free(out, checkpoint, checksum, key)
         tensors = read_tensors(checkpoint, key)
         task = task or _find_task(tensors, config, task_name, size)
         shapes = shapes_of(config, task)

@@ -12,6 +12,7 @@ from cmm_dist.config.schema import Config
 from cmm_dist.config.weights import unscaled
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
+from cmm_dist.outputs import refuse_inputs
 from cmm_dist.storage.card import locate_model, read_folder
 from cmm_dist.storage.run_folder import (
     STATE,
@@ -51,7 +52,7 @@ def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> 
     """The newest whole checkpoint, or None for a new run. Call it with the folder locked."""
     checkpoints = run.checkpoints()
     if not checkpoints:
-        _require_nothing_to_lose(run)
+        _require_nothing_to_lose(run, config)
         return None
     damaged = []
     for checkpoint in reversed(checkpoints):
@@ -103,15 +104,15 @@ def _differences(began: Config, config: Config) -> list[str]:
     ]
 
 
-def _require_nothing_to_lose(run: RunFolder) -> None:
-    if run.is_run():
-        if run.facts().get("step"):
-            raise UserError(f"{run.path} holds a trained run but no checkpoint. {_START_ANEW}")
-        return
-    for name in ("config.yaml", "metrics.jsonl", "model", "best"):
-        if (run.path / name).exists():
+def _require_nothing_to_lose(run: RunFolder, config: Config) -> None:
+    """A run that starts from step 0 replaces these entries of its folder, and leaves the rest."""
+    if run.is_run() and run.facts().get("step"):
+        raise UserError(f"{run.path} holds a trained run but no checkpoint. {_START_ANEW}")
+    for path in (run.path / "config.yaml", run.metrics_file, run.model, run.best, run.votes):
+        refuse_inputs(path, [config.run.init_from, config.data.path])
+        if path.exists() and not run.is_run():
             raise UserError(
-                f"{run.path} is not a run folder, and its {name} would be overwritten; "
+                f"{run.path} is not a run folder, and its {path.name} would be overwritten; "
                 "choose another run.dir"
             )
 

@@ -139,3 +139,15 @@ def test_a_sweep_scores_a_run_by_its_votes(paintings, run):
     score = measure(run, paintings / "shards", Scoring(segments=1))
 
     assert score["test"]["pass@2"] == runs.metrics(run)[-1]["eval/pass@2"]
+
+
+def test_a_submission_replaces_an_earlier_one_of_ours_and_nothing_else(paintings, run, tmp_path):
+    task, ours, theirs = paintings / "test/task11.json", tmp_path / "s.json", tmp_path / "t.json"
+    for _ in range(2):
+        cmm_dist.evaluate(run, task, segments=1, submission=ours)
+    theirs.write_text(json.dumps(json.loads(ours.read_text())))  # as another program writes it
+    for path, cause in ((task, "would replace the input"), (theirs, "left alone")):
+        before = path.read_bytes()
+        with pytest.raises(UserError, match=cause):
+            cmm_dist.evaluate(run, task, segments=1, submission=path)
+        assert path.read_bytes() == before

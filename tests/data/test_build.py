@@ -140,7 +140,10 @@ def test_a_draw_is_even_over_the_source_and_apart_from_the_validation_split(tmp_
     assert len(set(train.ratings) | set(validation.ratings)) == 700
     assert np.array_equal(train.inputs, puzzles.inputs[train.ratings.astype(int)])
     assert all(160 < n < 240 for n in Counter(train.ratings // 1000).values())
-    assert build(tmp_path / "s", train=source, count=None, augment=0).base_puzzles == 3000
+    assert (
+        build(tmp_path / "s", train=source, count=None, augment=0, overwrite=True).base_puzzles
+        == 3000
+    )
 
 
 def test_the_solver_labels_a_list_and_skipped_rows_are_recorded(tmp_path):
@@ -164,7 +167,7 @@ def test_memory_stays_flat_at_ten_times_the_puzzles(tmp_path, monkeypatch):
     for count in (30, 300):
         source = saved(tmp_path / "train.csv", sample(count=300)[:count])
         tracemalloc.start()
-        build(tmp_path / "s", train=source, augment=100)
+        build(tmp_path / f"s{count}", train=source, augment=100)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
@@ -234,7 +237,7 @@ sys.exit(cli.main(["shards", *sys.argv[3:]]))
 
 
 def killed_at(call, system, out):
-    command = [sys.executable, "-c", KILLED_BUILDER, str(call), system, *MAZE_FLAGS]
+    command = [sys.executable, "-c", KILLED_BUILDER, str(call), system, *MAZE_FLAGS, "--overwrite"]
     status = subprocess.run([*command, "--out", out, "--seed", "1"], capture_output=True).returncode
     assert status in (0, -signal.SIGKILL)
     return bool(status)
@@ -262,7 +265,7 @@ def test_a_builder_killed_at_any_step_leaves_the_old_shards_or_the_new(
                 read_manifest(out)
         verify_shards(whole)
         assert contents(whole) in (old, new)
-        build(out, **MAZES)
+        build(out, overwrite=True, **MAZES)
         call += 1
     assert call > 5
     assert contents(out) == new

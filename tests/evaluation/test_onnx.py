@@ -195,7 +195,7 @@ def test_the_example_plots_a_state_settling(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--onnx model/model.safetensors", "does not end in .onnx"),
+        ("--onnx model/model.safetensors", "holds something else"),
         ("--onnx no/a.onnx", "no folder no"),
         (f"--onnx a.onnx --like {EXAMPLES / 'maze.txt'}", "Sudoku"),
     ],

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 SPLITS = ("train", "validation", "test")
 SHARD_NAME = re.compile(rf"({'|'.join(SPLITS)})-\d{{6,}}\.tar")
-REBUILD = "copy the folder again, or rebuild it with `cmm shards`"
+REBUILD = "copy the folder again, or rebuild it with `cmm shards --overwrite`"
 
 
 class Record(NamedTuple):
@@ -61,7 +61,8 @@ class Manifest:
             object.__setattr__(self, "code", edits.code_of([("task", self.task.name)]))
 
     def require_unedited(self, folder: Path | str) -> None:
-        now, anew = edits.code_of([("task", self.task.name)]), "build them again with `cmm shards`"
+        now = edits.code_of([("task", self.task.name)])
+        anew = "build them again with `cmm shards --overwrite`"
         edits.require_unedited(self.code or {}, now, f"the shard folder {folder}", anew)
 
     @property

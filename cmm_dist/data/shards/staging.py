@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import json
 import os
 import shutil
 import sys
@@ -12,18 +13,22 @@ from cmm_dist.data.shards.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
 from cmm_dist.errors import UserError
 from cmm_dist.files import lock_file, sync_folder
 from cmm_dist.log import log
+from cmm_dist.outputs import Inputs, check_folder, names_in
 
 
 @contextlib.contextmanager
-def staged(out: Path) -> Iterator[tuple[Path, Path]]:
-    """Yield a folder to fill and one for scratch files. On success the first becomes `out`."""
+def staged(out: Path, inputs: Inputs = (), overwrite: bool = False) -> Iterator[tuple[Path, Path]]:
+    """Yield a folder to fill and one for scratch files. On success the first becomes `out`.
+
+    Shards that are already in `out` are replaced only by equal ones, unless `overwrite` is set.
+    """
     target = out.resolve()
     if target == Path.cwd() or os.path.ismount(target):
         raise UserError(
             f"--out {out} is the current folder or a mount point, which cannot be replaced; "
             f"name a folder inside it, such as {out / 'shards'}"
         )
-    _refuse_foreign(out)
+    check_folder(out, "cmm shards", _holds_only_shards, inputs)
     stage = stage_of(target)
     new, old, scratch = stage / "new", stage / "old", stage / "scratch"
 
@@ -52,7 +57,12 @@ def staged(out: Path) -> Iterator[tuple[Path, Path]]:
             scratch.mkdir()
             yield new, scratch
             sync_folder(new)
-            _refuse_foreign(out)
+            check_folder(out, "cmm shards", _holds_only_shards)  # a build may take minutes
+            if not overwrite and (out / MANIFEST).exists() and _checksum(out) != _checksum(new):
+                raise UserError(
+                    f"{out} already holds other shards, and a run that trained on them needs them "
+                    "to resume. Choose another --out, or add --overwrite to replace them"
+                )
             if not target.exists():
                 new.rename(target)
             elif not _exchange(new, target):
@@ -66,19 +76,17 @@ def staged(out: Path) -> Iterator[tuple[Path, Path]]:
             shutil.rmtree(stage, ignore_errors=True)
 
 
-def _refuse_foreign(out: Path) -> None:
-    if not out.exists():
-        return
-    if not out.is_dir():
-        raise UserError(f"--out {out} is a file; name a new folder")
-    names = sorted(path.name for path in out.iterdir() if path.name != ".DS_Store")
-    foreign = [name for name in names if name != MANIFEST and not SHARD_NAME.fullmatch(name)]
-    ours = MANIFEST in names and f'"{FORMAT}"'.encode() in (out / MANIFEST).read_bytes()
-    if foreign or (names and not ours):
-        raise UserError(
-            f"{out} holds files that `cmm shards` cannot tell for its own, such as "
-            f"{(foreign or names)[0]}, so it is left alone; move them, or choose another --out"
-        )
+def _holds_only_shards(folder: Path) -> bool:
+    others = [name for name in names_in(folder) if not SHARD_NAME.fullmatch(name)]
+    return others == [MANIFEST] and f'"{FORMAT}"'.encode() in (folder / MANIFEST).read_bytes()
+
+
+def _checksum(folder: Path) -> str | None:
+    """None if the manifest is damaged. Unlike `read_manifest`, this needs no task plugin."""
+    try:
+        return str(json.loads((folder / MANIFEST).read_bytes())["checksum"])
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _exchange(first: Path, second: Path) -> bool:

@@ -36,8 +36,7 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
     catalogue = Catalogue.of(problems, variants)
     task = replace(task, identifiers=len(catalogue))
 
-    out = recipe.out or Path("data") / task.name
-    with writing_shards(out) as (folder, _):
+    with writing_shards(recipe, task) as (out, folder, _):
         shards = write_problems(folder, task, problems, catalogue)
         names = {
             split: ", ".join(

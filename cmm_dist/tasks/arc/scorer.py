@@ -16,9 +16,9 @@ from cmm_dist.evaluation.driver import drive
 from cmm_dist.evaluation.scorer import Part, Scorer
 from cmm_dist.evaluation.search import Attempt, Goal
 from cmm_dist.evaluation.tables import table as _table
-from cmm_dist.files import require_place, write_result
 from cmm_dist.log import log
 from cmm_dist.model.recursion import Recursion
+from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import locate_model
 from cmm_dist.storage.model_folder import read_notes
 from cmm_dist.storage.run_folder import RunFolder
@@ -29,6 +29,9 @@ from cmm_dist.tasks.arc.problem import Problem, listed, to_text
 from cmm_dist.tasks.arc.solve import Attempts
 from cmm_dist.tasks.arc.sources import open_tasks
 from cmm_dist.tasks.arc.votes import Votes
+
+# We write one task a line, which tells our submissions from those of other programs.
+_SUBMISSION = OutputFile("cmm eval --submission", rb'\{\n"[^\n]*": \[\{"attempt_1": ')
 
 
 def open_problems(given: object, skip_bad: bool = False) -> list[Problem]:
@@ -47,9 +50,7 @@ class Voting(Scorer):
 
     def open(self, data: str, table: Any = None, model: str | None = None) -> None:
         options = self.options
-        self._submission = Path(options.submission).expanduser() if options.submission else None
-        if self._submission:
-            require_place(self._submission, "--submission")
+        self._submission = options.submission and _SUBMISSION.check(options.submission, [data])
         self._tasks = open_tasks(
             fetch_shards(data, SPLITS) if is_url(data) else Path(data), options.skip_bad
         )
@@ -102,9 +103,10 @@ class Voting(Scorer):
         votes, problems = self.votes, self.problems
         votes.add_json(self._earlier.to_json())
         if self._submission:
-            content = json.dumps({problem.name: votes.entry(problem) for problem in problems})
+            lines = (f"{json.dumps(p.name)}: {json.dumps(votes.entry(p))}" for p in problems)
+            content = "{\n" + ",\n".join(lines) + "\n}\n"
             remedy = ". The votes are kept; run the command again with another --submission"
-            write_result(self._submission, content, remedy)
+            _SUBMISSION.write(self._submission, content, remedy)
         return {
             "source": self._tasks.name,
             "split": problems[0].split if problems[0].split != "train" else None,

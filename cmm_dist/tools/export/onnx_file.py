@@ -15,11 +15,11 @@ from cmm_dist import __version__
 from cmm_dist.data.readers.questions import open_questions
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.protocol import choose_protocol
-from cmm_dist.files import write_result
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_cells
+from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import Card
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.model_folder import load_with_card
@@ -27,6 +27,8 @@ from cmm_dist.tasks import require_task
 from cmm_dist.tools.export import graph
 
 TOLERANCE = 1e-3
+# An ONNX file starts with the format's version and then the producer's name.
+ONNX = OutputFile("cmm export", rb"\x08.\x12\x08cmm-dist")
 _PUZZLES, _FEW_CYCLES = 3, 2
 _ROUNDING, _MARGIN = 2.0**-22, 30
 
@@ -160,11 +162,12 @@ def _metadata(network: Network, card: Card, segments: int) -> dict[str, str]:
 
 def export_onnx(model: str, out: Path, segments: int | None, like: str | None) -> tuple[int, float]:
     """Returns the number of segments, and the largest difference from our logits."""
+    ONNX.check(out, inputs=[model, like])
     network, card = load_with_card(model)
     network = (_sized_like(network, like) if like else network).requires_grad_(False)
     segments = choose_protocol(card.model, card.solve, segments).segments
     exported, gap = _checked(network, segments * network.config.h_cycles)
     exported.producer_name, exported.producer_version = "cmm-dist", __version__
     onnx.helper.set_model_props(exported, _metadata(network, card, segments))
-    write_result(out, exported.SerializeToString())
+    ONNX.write(out, exported.SerializeToString())
     return segments, gap

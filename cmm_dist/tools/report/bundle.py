@@ -15,9 +15,13 @@ from pathlib import Path
 from cmm_dist.data.shards.remote import without_secrets
 from cmm_dist.distributed.rank_log import FAILURE
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import RunFolder
 
+_NAME = "cmm-report"  # of the folder in the archive; gzip's header records it too
+_BUNDLE = OutputFile(
+    "cmm report --bundle", rb"\x1f\x8b.{8}%b\.tar\x00" % _NAME.encode(), (".tar.gz", ".tgz")
+)
 _LINES, _BYTES = 300, 2**18  # of a log's end
 _SECRET = (
     r"\w*(?:secret|passw(?:or)?d|credentials?|(?<![a-z])(?:token|key|auth)(?![a-z])|apikey)\w*"
@@ -79,20 +83,18 @@ def _members(run: RunFolder) -> Iterator[tuple[str, str]]:
 
 def write_bundle(folder: Path, out: Path) -> list[str]:
     """The names of what it packed."""
-    run, out = RunFolder(folder), out.expanduser()
-    if not out.name.endswith((".tar.gz", ".tgz")):  # so that a slip overwrites no run's file
-        raise UserError(f"--bundle {out}: the archive's name must end in .tar.gz")
+    run, out = RunFolder(folder), _BUNDLE.check(out)
     if not (run.is_run() or run.logs.is_dir()):  # a run that failed to start has only its logs
         raise UserError(f"{run.path} is not a run folder: it has no run.json and no logs")
     content = io.BytesIO()
     try:
-        with tarfile.open(fileobj=content, mode="w:gz") as archive:
+        with tarfile.open(f"{_NAME}.tar", "w:gz", content) as archive:
             for name, text in _members(run):
-                member, data = tarfile.TarInfo(f"cmm-report/{name}"), _cleaned(text).encode()
+                member, data = tarfile.TarInfo(f"{_NAME}/{name}"), _cleaned(text).encode()
                 member.size, member.mtime = len(data), int(time.time())
                 archive.addfile(member, io.BytesIO(data))
             names = [name.partition("/")[2] for name in archive.getnames()]
-        write_atomically(out, content.getvalue())
     except OSError as error:
         raise UserError(f"cannot pack {run.path} into {out}: {error}") from None
+    _BUNDLE.write(out, content.getvalue())
     return names

@@ -5,6 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import matplotlib.style
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.outputs import OutputFigure
 
 Scale = Literal["plain", "from_zero", "percent", "log"]
 _MAX_POINTS, _MAX_MARKED, _MAX_LABEL = 400, 24, 36
@@ -187,11 +189,9 @@ def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
         return _svg(figure)
 
 
-def pdf(draw: Callable[[], Figure]) -> bytes:
-    content = io.BytesIO()
+def save_pdf(kind: OutputFigure, path: Path, draw: Callable[[], Figure]) -> None:
     with _style(in_print=True):
-        draw().savefig(content, format="pdf", bbox_inches="tight", metadata={"CreationDate": None})
-    return content.getvalue()
+        kind.save(path, draw(), bbox_inches="tight")
 
 
 def picture(draw: Callable[[], Figure]) -> Markup:

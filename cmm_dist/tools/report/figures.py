@@ -6,13 +6,16 @@ from pathlib import Path
 
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError, explained
-from cmm_dist.files import write_atomically
+from cmm_dist.outputs import OutputFigure, OutputFile
 from cmm_dist.storage.card import is_model_folder, read_folder
 from cmm_dist.tabular import csv_text
 from cmm_dist.tasks import Task, get_task
 from cmm_dist.tools.report import drawing
-from cmm_dist.tools.report.curves import Chart
+from cmm_dist.tools.report.curves import Chart, Plot
 from cmm_dist.tools.report.subjects import LoggedRun, Material
+
+_PDF = OutputFigure("cmm report --figures")
+_CSV = OutputFile("cmm report --figures", rb"(run,seed,[^,\n]+|variant,seed),[^,\n]+\n")
 
 
 def _task_of(run: LoggedRun) -> Task:
@@ -44,15 +47,19 @@ def add_flops(material: Material) -> None:
 
 
 def write_figures(folder: Path, charts: Iterable[Chart]) -> None:
-    taken: set[str] = set()
+    """Write a PDF and a CSV for each chart, or nothing if one would replace a user's file."""
+    plots: dict[str, Plot] = {}
     for chart in charts:
         assert chart.plot
         name = re.sub(r"[^\w@]+", "-", chart.plot.name).strip("-")
-        while name.lower() in taken:
+        while name.lower() in map(str.lower, plots):
             name += "-2"
-        taken.add(name.lower())
-        with explained(f"cannot write to {folder}"):
-            folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(folder / f"{name}.pdf", drawing.pdf(chart.plot.draw))
-            numbers = csv_text(chart.plot.numbers).encode(errors="replace")
-            write_atomically(folder / f"{name}.csv", numbers)
+        plots[name] = chart.plot
+    with explained(f"cannot write to {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+    for name in plots:
+        _PDF.check(folder / f"{name}.pdf")
+        _CSV.check(folder / f"{name}.csv")
+    for name, plot in plots.items():
+        drawing.save_pdf(_PDF, folder / f"{name}.pdf", plot.draw)
+        _CSV.write(folder / f"{name}.csv", csv_text(plot.numbers).encode(errors="replace"))

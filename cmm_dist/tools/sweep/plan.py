@@ -8,10 +8,11 @@ import pydantic
 
 from cmm_dist.config.schema import Config, Count, Positive, Section
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
+from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder, require_version
 
 RECORD = "sweep.json"
+_RECORD_FILE = OutputFile("cmm sweep", rb'\{\s*"format_version": ')
 
 
 class Scoring(Section):
@@ -69,7 +70,7 @@ def is_sweep(folder: Path) -> bool:
 
 def write_plan(folder: Path, plan: Plan) -> None:
     record = {"format_version": FORMAT_VERSION} | plan.model_dump()
-    write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")
+    _RECORD_FILE.write(folder / RECORD, json.dumps(record, indent=2) + "\n")
 
 
 def read_plan(folder: Path) -> Plan:
@@ -80,4 +81,6 @@ def read_plan(folder: Path) -> Plan:
         del record["format_version"]
         return Plan.model_validate(record)
     except (ValueError, TypeError, pydantic.ValidationError):
-        raise UserError(f"{path} is damaged; `cmm sweep FILE --no-train` writes it anew") from None
+        raise UserError(
+            f"{path} is damaged; remove it and run `cmm sweep FILE --no-train`"
+        ) from None

@@ -7,12 +7,13 @@ from typing import Any
 
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_result
+from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import read_folder
 from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder
 from cmm_dist.tools.sweep.plan import Scoring
 
 _FILE = "score.json"
+_SCORE = OutputFile("cmm sweep", rb'\{.*"format_version": .*"scoring": ')
 
 
 def _key(run: RunFolder, scoring: Scoring) -> dict[str, Any]:
@@ -42,7 +43,8 @@ def score_run(run: RunFolder, shards: Path, scoring: Scoring) -> None:
     from cmm_dist.tools.sweep.measure import measure  # torch takes seconds to import
 
     key = _key(run, scoring)
+    _SCORE.check(run.path / _FILE)
     if read_manifest(shards).checksum != key["data"]:
         raise UserError(f"{shards} now holds other shards than {run.path} trained on")
     score = key | measure(run.model, shards, scoring)
-    write_result(run.path / _FILE, json.dumps(score) + "\n")
+    _SCORE.write(run.path / _FILE, json.dumps(score) + "\n")
