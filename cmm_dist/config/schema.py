@@ -161,6 +161,7 @@ class BalanceConfig(Section):
 class LossConfig(Section):
     lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
     lm_knee: PositiveAmount | None = None
+    label_smoothing: Decay = 0.0
     weights: Weights = Weights()  # type: ignore[valid-type]
     options: OpenSection = OpenSection()  # by term
     aux_scale: Amount = 0.004

@@ -38,7 +38,7 @@ TRAITS = {
     ("mixer", "lean_grid"): Traits(check=partial(_check, channel_groups=8, symmetric=True)),
     ("mixer", "groups"): Traits(check=partial(_check, channel_groups=4, symmetric=True)),
     ("loss", "conflicts"): Traits("task", ["loss.lm", "loss.lm_knee"]),
-    ("loss", "lm"): Traits("task", ["loss.lm", "loss.lm_knee"]),
+    ("loss", "lm"): Traits("task", ["loss.lm", "loss.lm_knee", "loss.label_smoothing"]),
     ("loss", "wave"): Traits("task", ["loss.lm", "loss.lm_knee"]),
     ("loss", "bce"): Traits("halting"),
     ("loss", "rep_x"): Traits(reads=["loss.repulsion_group"], gathers="tokens"),

@@ -29,18 +29,29 @@ _OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
+def _compile(function: Function, backend: Any) -> Function:
+    import torch._inductor
+
+    # torch 2.13 warns every user of selective checkpointing against in-place operations.
+    logging.getLogger("torch._higher_order_ops.wrap").setLevel(logging.ERROR)
+    # An unknown option is an error, and torch 2.11 lacks max_complex_pointwise_cat_inputs.
+    known = torch._inductor.list_options()
+    options = {name: value for name, value in _OPTIONS.items() if name in known}
+    return torch.compile(function, dynamic=False, fullgraph=True, backend=backend, options=options)
+
+
 def torch_compiled(function: Function, backend: Any = "inductor") -> Function:
+    """The compiled `function`, to be called from this thread."""
     # `import torch` loads neither of these.
     import torch._dynamo
     import torch._functorch.config
 
+    # torch 2.13 keeps these settings per thread, so they are set on every call.
     # AlgGradNorm differentiates one graph several times, which donated buffers forbid.
     torch._functorch.config.donated_buffer = False
     # A variant for each of: gradient or none, noise or none, and each number of slots and model.
     torch._dynamo.config.recompile_limit = 256
-    # torch 2.13 warns every user of selective checkpointing against in-place operations.
-    logging.getLogger("torch._higher_order_ops.wrap").setLevel(logging.ERROR)
-    return torch.compile(function, dynamic=False, fullgraph=True, backend=backend, options=_OPTIONS)
+    return _compile(function, backend)
 
 
 _compiler: ContextVar[Compiler] = ContextVar("compiler", default=torch_compiled)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only
 
-from cmm_dist.model.compiling import Function, compiled_by, current_compiler, fusing
+from cmm_dist.model.compiling import Compiler, Function, compiled_by, current_compiler, fusing
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.tasks import Task
@@ -58,11 +58,11 @@ def _relative_errors(found: list[Tensor], expected: list[Tensor]) -> Tensor:
     return torch.stack(gaps) / sizes.clamp(min=0.01 * sizes.max() + 1e-12)
 
 
-def _try(function: Function, fast: Function, arguments: Any) -> tuple[Tensor, dict[str, float]]:
+def _try(function: Function, compiler: Compiler, arguments: Any) -> tuple[Tensor, dict[str, float]]:
     with fusing(False):  # plain throughout, so an error here is not the compiler's
         expected = _value_and_gradients(function, arguments)
     try:
-        found = _value_and_gradients(fast, arguments)
+        found = _value_and_gradients(compiler(function), arguments)
         errors = {
             what: _relative_errors(found[part], expected[part]).max().item()
             for what, part in (("output", slice(1)), ("gradient", slice(1, None)))
@@ -89,7 +89,7 @@ def compiled_errors(run: Callable[[], object]) -> list[tuple[str, float]]:
             layouts = [(t.shape, t.stride(), t.dtype, t.requires_grad) for t in tensors]
             form = (function, str(structure), torch.is_grad_enabled(), len(set(tensors)), *layouts)
             if form not in results:
-                results[form], found = _try(function, compiler(function), (args, named))
+                results[form], found = _try(function, compiler, (args, named))
                 errors.extend(found.items())
             # Still joined to its inputs, for a term that differentiates through the call.
             return results[form] + sum(0 * t.mean() for t in tensors if t.requires_grad)

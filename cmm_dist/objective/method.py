@@ -18,8 +18,10 @@ from cmm_dist.tasks.base import PADDING
 
 @register("loss", "lm")
 def lm(s: SupervisedSegment) -> Tensor:
-    loss = s.config.loss
-    return terms.language_model(s.logits, s.labels, loss.lm, loss.lm_knee, s.labels != PADDING)
+    loss, scored = s.config.loss, s.labels != PADDING
+    return terms.language_model(
+        s.logits, s.labels, loss.lm, loss.lm_knee, scored, loss.label_smoothing
+    )
 
 
 @register("loss", "bce")

@@ -25,7 +25,12 @@ def log_scores(logits: Tensor, kind: str) -> Tensor:
     return sign * _log_taylor(sign * logits, _ORDERS[kind])
 
 
-def cross_entropy(logits: Tensor, labels: Tensor, kind: str) -> Tensor:
-    """-log(s(x_label) / sum_j s(x_j)) for each cell: [..., vocabulary] and int64 [...] to [...]."""
+def cross_entropy(logits: Tensor, labels: Tensor, kind: str, smoothing: float = 0) -> Tensor:
+    """-log(s(x_label) / sum_j s(x_j)) for each cell: [..., vocabulary] and int64 [...] to [...].
+
+    With label smoothing, that share of the target is spread evenly over the vocabulary.
+    """
     wide = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    return -log_scores(wide, kind).log_softmax(-1).gather(-1, labels.unsqueeze(-1)).squeeze(-1)
+    losses = -log_scores(wide, kind).log_softmax(-1)
+    of_label = losses.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
+    return of_label.lerp(losses.mean(-1), smoothing) if smoothing else of_label

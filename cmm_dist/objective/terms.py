@@ -21,13 +21,15 @@ def language_model(
     kind: str,
     knee: float | None = None,
     scored: Tensor | None = None,
+    smoothing: float = 0,
 ) -> Tensor:
     """L, the mean cross-entropy of the `scored` cells, or k log(1 + L / k) with a knee k.
 
     Past the knee a puzzle counts less the further it is from solved, which makes a guess cheaper.
     """
     scored = torch.ones_like(labels) if scored is None else scored
-    loss = (cross_entropy(logits, labels, kind) * scored).sum(1) / scored.sum(1).clamp(min=1)
+    by_cell = cross_entropy(logits, labels, kind, smoothing)
+    loss = (by_cell * scored).sum(1) / scored.sum(1).clamp(min=1)
     return loss if knee is None else knee * (loss / knee).log1p()
 
 

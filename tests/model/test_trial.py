@@ -1,5 +1,7 @@
 """The trial of compiled code, with compilers that are wrong in known ways."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -8,7 +10,7 @@ from cmm_dist.config.schema import ModelConfig
 from cmm_dist.distributed.world import World
 from cmm_dist.errors import UserError
 from cmm_dist.evaluation.runtime import compile_if_it_pays
-from cmm_dist.model import hardware
+from cmm_dist.model import compiling, hardware
 from cmm_dist.model.compiling import compiled_by, fusible, fusing
 from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
@@ -48,6 +50,38 @@ def trial(spoil):
 )
 def test_a_wrong_value_a_wrong_gradient_and_a_crash_are_each_found(spoil, complaint):
     assert complaint in trial(spoil)
+
+
+def test_an_error_while_the_compiler_is_set_up_is_a_failed_trial_too():
+    def compiler(_):
+        raise RuntimeError("Unexpected optimization option")
+
+    square = fusible(torch.square)
+    with compiled_by(compiler), fusing(True):
+        failure = why_compiled_code_fails(lambda: square(torch.ones(3)), torch.float32)
+
+    assert failure == "RuntimeError: Unexpected optimization option"
+
+
+def test_an_option_that_this_torch_lacks_is_left_out(monkeypatch):
+    monkeypatch.setitem(compiling._OPTIONS, "option_of_a_later_torch", 1)
+
+    assert callable(compiling.torch_compiled(lambda x: x + 1))
+
+
+def test_a_second_thread_may_compile_as_many_shapes_as_the_first():
+    def double(x):
+        return 2 * x
+
+    def as_traced(graph, inputs, **_):
+        return graph
+
+    def run(sizes):
+        return [compiling.torch_compiled(double, as_traced)(torch.ones(n)).sum() for n in sizes]
+
+    run([1])
+    with ThreadPoolExecutor(1) as thread:  # torch's own limit is 8 shapes
+        assert thread.submit(run, range(2, 12)).result() == list(range(4, 24, 2))
 
 
 def test_sound_code_passes_and_each_form_of_call_is_tried_once():

@@ -42,6 +42,18 @@ def test_lm_is_the_mean_cross_entropy_of_the_papers_scores(kind):
     assert loss.tolist() == pytest.approx([sum(expected) / 2], rel=1e-6)
 
 
+def test_label_smoothing_is_that_of_torchs_cross_entropy():
+    logits = torch.randn(2, 3, 5, generator=torch.Generator().manual_seed(0))
+    labels = torch.tensor([[1, 4, 2], [3, 3, 0]])
+    expected = torch.nn.functional.cross_entropy(
+        logits.transpose(1, 2), labels, reduction="none", label_smoothing=0.2
+    )
+
+    loss = terms.language_model(logits, labels, "softmax", smoothing=0.2)
+
+    torch.testing.assert_close(loss, expected.mean(1))
+
+
 def test_a_knee_bends_each_puzzles_mean_and_not_each_cell():
     # The label's probabilities are 1/2 and 1/8 in the first puzzle, and 1/2 twice in the second.
     logits = torch.tensor([[[1.0, 1.0], [1.0, 7.0]], [[1.0, 1.0], [1.0, 1.0]]]).log()
