@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cmm_dist.evaluation.api import Model
+    from cmm_dist.evaluation.model import Model
     from cmm_dist.evaluation.scorer import Scorer
     from cmm_dist.model.ends import Ends
     from cmm_dist.model.layers import Block
@@ -48,9 +48,9 @@ def load(model: str | Path, *, device: str | None = None, precision: str = "auto
 
     `device` defaults to a GPU when there is one. `precision` is that of `solve`.
     """
-    from cmm_dist.evaluation.api import Model  # torch takes seconds to import
+    from cmm_dist.evaluation.model import Model  # torch takes seconds to import
 
-    return Model(model, device=device, precision=precision)
+    return Model.load(model, device=device, precision=precision)
 
 
 def build_shards(out: str | Path, *, train: Any = None, test: Any = None, **flags: Any) -> Path:

@@ -77,17 +77,21 @@ def _in_flags(error: UserError) -> UserError:
     return UserError(re.sub(r"engine\.(precision|compile)=", r"--\1 ", str(error)))
 
 
-def prepare(network: Network, device: str | None = None, precision: str = "auto") -> Recursion:
-    """Move the network to its device, and freeze it."""
+def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
     if precision not in ("auto", *hardware.DTYPES):
         raise UserError(f"unknown precision {precision!r}; choose auto, fp32, fp16 or bf16")
+    try:
+        return hardware.DTYPES[hardware.choose_precision(precision, device)]
+    except UserError as error:
+        raise _in_flags(error) from None
+
+
+def prepare(network: Network, device: str | None = None, precision: str = "auto") -> Recursion:
+    """Move the network to its device, and freeze it."""
     chosen = choose_device(device)
     if chosen.type == "cuda":
         hardware.require_kernels(chosen)
-    try:
-        dtype = hardware.DTYPES[hardware.choose_precision(precision, chosen)]
-    except UserError as error:
-        raise _in_flags(error) from None
+    dtype = choose_dtype(precision, chosen)
     return Recursion(network.to(chosen).requires_grad_(False), Execution(dtype))
 
 

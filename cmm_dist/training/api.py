@@ -14,7 +14,7 @@ from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.entry import train_as_rank
 
 if TYPE_CHECKING:
-    from cmm_dist.evaluation.api import Model
+    from cmm_dist.evaluation.model import Model
 
 
 class Run:
@@ -33,9 +33,9 @@ class Run:
     @cached_property
     def model(self) -> "Model":
         """The last EMA weights, as `cmm_dist.load(run)` gives them."""
-        from cmm_dist.evaluation.api import Model
+        from cmm_dist.evaluation.model import Model
 
-        return Model(self.path)
+        return Model.load(self.path)
 
     def __fspath__(self) -> str:
         return str(self.path)

@@ -6,7 +6,9 @@ import torch
 from torch import nn
 
 import cmm_dist
+from cmm_dist.config.schema import SolveConfig
 from cmm_dist.errors import UserError
+from cmm_dist.evaluation.model import Model
 from cmm_dist.model.network import Network
 from cmm_dist.storage.model_folder import export_model
 from tests.evaluation.stand_ins import make_puzzles, tiny_network
@@ -109,3 +111,26 @@ def test_torch_exports_the_network_for_any_batch(tmp_path):
     more = torch.from_numpy(make_puzzles(5).inputs.astype(np.int64))
 
     torch.testing.assert_close(program.module()(more, segments=2), network(more, segments=2))
+
+
+def test_a_live_network_is_saved_with_its_test_time_cycles_and_loads_alike(tmp_path):
+    network = tiny_network()
+    model = Model(network, SolveConfig(h_cycles=3, segments=2))
+    network.ends.head.data.mul_(2)  # as an optimizer would, after the model was made
+
+    again = cmm_dist.load(model.save(tmp_path / "mine"))
+
+    assert (network.config.h_cycles, again.config.h_cycles, again.defaults.segments) == (1, 3, 2)
+    torch.testing.assert_close(again.logits(TOKENS, 1)[0], by_hand(network, 3)[2])
+    assert torch.equal(again.logits(TOKENS, 2), model.logits(TOKENS, 2))
+    assert all(weight.requires_grad for weight in network.parameters())
+
+
+def test_save_replaces_a_model_and_nothing_else(tmp_path):
+    model = Model(tiny_network())
+    model.save(model.save(tmp_path / "mine"))
+    (tmp_path / "config.yaml").write_text("my own")
+
+    with pytest.raises(UserError, match="not a model folder"):
+        model.save(tmp_path)
+    assert (tmp_path / "config.yaml").read_text() == "my own"

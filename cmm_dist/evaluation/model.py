@@ -1,40 +1,96 @@
-"""What `cmm_dist.load` returns."""
+"""The class that `cmm_dist.load` and `cmm_dist.new_model` return."""
 
+import copy
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import ModelConfig, SolveConfig
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.sources import PuzzleSource, parse_puzzles
-from cmm_dist.errors import UserError
+from cmm_dist.errors import UserError, explained
 from cmm_dist.evaluation.options import Options
 from cmm_dist.evaluation.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
-from cmm_dist.evaluation.runtime import default_slots, device_of, prepare
+from cmm_dist.evaluation.runtime import choose_dtype, default_slots, device_of, prepare
 from cmm_dist.evaluation.scorer import scorer_for
 from cmm_dist.evaluation.solve import Solution
 from cmm_dist.evaluation.unroll import Unrolled, unroll
+from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion, State
-from cmm_dist.storage.model_folder import load_with_embeddings
+from cmm_dist.storage.card import is_model_folder
+from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.storage.model_folder import export_network, load_with_embeddings
 from cmm_dist.tasks import Task
 
 
 class Model:
-    def __init__(self, model: str | Path, device: str | None = None, precision: str = "auto"):
-        self.network, self._card, self._table = load_with_embeddings(model)
-        self.task, self.config, self.notes = self.network.task, self._card.model, self._card.notes
-        self._execution = prepare(self.network, device, precision).execution
-        self.network.requires_grad_()
+    """A network, together with the settings that it recommends at test time.
 
-    def _recursion(self, execution: Execution) -> Recursion:
-        """Over the weights as they are now, since the user may train `network`."""
-        weights = {name: weight.detach() for name, weight in self.network.named_parameters()}
-        return Recursion(self.network, execution, weights)
+    The network stays live. You may train it or move it to another device, and every method
+    uses its weights as they are at the time of the call.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        solve: SolveConfig | None = None,
+        *,
+        task: Task | None = None,
+        embeddings: Embeddings | None = None,
+        notes: Mapping[str, Any] | None = None,
+        precision: str = "auto",
+    ) -> None:
+        """`task` is for a network that trains on smaller boards than it is meant to solve.
+
+        `embeddings` are the puzzle embeddings of a few-shot task.
+        """
+        self.network, self.task = network, task or network.task
+        self.defaults = solve or SolveConfig()
+        self.embeddings, self.notes, self.precision = embeddings, dict(notes or {}), precision
+
+    @classmethod
+    def load(cls, name: str | Path, device: str | None = None, precision: str = "auto") -> Self:
+        """Open a run, a model folder or a shipped model. `device` defaults to a GPU, if any."""
+        network, card, embeddings = load_with_embeddings(name)
+        prepare(network, device, precision).network.requires_grad_()
+        solve = SolveConfig(**card.solve.model_dump())
+        return cls(network, solve, embeddings=embeddings, notes=card.notes, precision=precision)
+
+    @property
+    def config(self) -> ModelConfig:
+        """The network's settings at test time, when `solve.h_cycles` may give it more cycles."""
+        cycles = self.defaults.h_cycles or self.network.config.h_cycles
+        return self.network.config.model_copy(update={"h_cycles": cycles})
+
+    def _test_network(self) -> Network:
+        """A view of the network that shares its weights and has the test-time settings."""
+        view = copy.copy(self.network.for_puzzles(self.task))
+        view.config = self.config
+        return view
+
+    def _recursion(self, execution: Execution | None = None) -> Recursion:
+        network = self._test_network()
+        weights = {name: weight.detach() for name, weight in network.named_parameters()}
+        device = next(iter(weights.values())).device
+        execution = execution or Execution(choose_dtype(self.precision, device))
+        return Recursion(network, execution, weights)
+
+    def save(self, folder: str | Path) -> Path:
+        """Write a model folder, which `load` and every command take. Returns its path."""
+        path = Path(folder).expanduser().absolute()
+        if path.exists() and not is_model_folder(path) and (path.is_file() or any(path.iterdir())):
+            raise UserError(f"{folder} exists and is not a model folder; choose another name")
+        # The other notes hold a step and scores, which are wrong if the weights were trained on.
+        notes = {key: self.notes[key] for key in ("source", "imported_from") if key in self.notes}
+        with explained(f"cannot write {folder}"):
+            export_network(path, self._test_network(), notes, self.defaults.advice, self.embeddings)
+        return path
 
     def __repr__(self) -> str:
         return f"<model of {self.task}, {self.network.parameter_count():,} parameters>"
@@ -56,15 +112,15 @@ class Model:
         For ARC it is a path, and each test input gets a solution with two `attempts`.
         `history` keeps the answer after each segment.
         """
-        protocol = choose_protocol(self.config, self._card.solve, segments, restarts, noise, seed)
+        protocol = choose_protocol(self.config, self.defaults, segments, restarts, noise, seed)
         options = Options(segments=segments, restarts=restarts, noise=noise, compile=False)
-        scorer = scorer_for(self.network, protocol, options)
-        recursion = self._recursion(self._execution)
-        return list(scorer.solve(recursion, self._questions(puzzles), self._table, history))
+        recursion = self._recursion()
+        scorer = scorer_for(recursion.network, protocol, options)
+        return list(scorer.solve(recursion, self._questions(puzzles), self.embeddings, history))
 
     def _questions(self, puzzles: Any) -> Any:
         """A path or text stays as it is, for the task's scorer to open."""
-        if isinstance(puzzles, str | Path) or self._table:
+        if isinstance(puzzles, str | Path) or self.embeddings:
             return puzzles
         if (files := self.task.files()).takes_values:
             values = puzzles.cpu().numpy() if isinstance(puzzles, Tensor) else puzzles
@@ -133,11 +189,14 @@ class Model:
         return [whole[:, :count] for whole in found]
 
     def _embeddings(self, given: Any, count: int) -> Tensor | None:
-        if not self._table:
+        if not self.embeddings:
             if given is not None:
                 raise UserError(f"a model of {self.task} takes no puzzle_ids")
             return None
-        ids, known = np.asarray(given.cpu() if isinstance(given, Tensor) else given), self._table
+        ids, known = (
+            np.asarray(given.cpu() if isinstance(given, Tensor) else given),
+            self.embeddings,
+        )
         rows = len(known.catalogue)
         if ids.shape != (count,) or ids.dtype.kind not in "iu" or ((ids < 0) | (ids >= rows)).any():
             raise UserError(
