@@ -36,9 +36,9 @@ find_python() {
 }
 
 python=${CMM_PYTHON:-$(find_python)}
-if ! "$python" -c 'import cmm_dist.distributed, pydantic' 2>/dev/null; then
+if ! "$python" -c 'import cmm_dist, pydantic' 2>/dev/null; then
     echo "error: $python on $HOSTNAME cannot import cmm-dist. Run \`make setup\` and submit from" \
         "the checkout, activate its environment, or set CMM_PYTHON to that environment's python" >&2
     exit 2
 fi
-exec "$python" -m cmm_dist.cli.batch "$@"
+exec "$python" -m cmm_dist slurm-job "$@"

@@ -28,6 +28,14 @@ def no_plugins(monkeypatch):
         sys.modules.pop(plugins._loaded.popitem()[1], None)
 
 
+@pytest.fixture(autouse=True)
+def forked_ranks(monkeypatch):
+    """Ranks launched by this process skip their imports. Those of a subprocess do not."""
+    from tests.ranks import ForkedRank
+
+    monkeypatch.setattr("cmm_dist.distributed.launcher._start_rank", ForkedRank)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real puzzles and official checkpoints, which is not part of the project."""

@@ -5,11 +5,12 @@ import os
 import sys
 import tempfile
 import time
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import SimpleNamespace
 
 from cmm_dist import cli
+from cmm_dist.distributed import rank as rank_program
 from cmm_dist.distributed.launcher import free_port, rank_environment
 
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -75,6 +76,29 @@ class Job:
         finally:
             self.kill()
         return SimpleNamespace(status=next(filter(None, statuses), 0), output=self.output)
+
+
+def _launched_rank(folder, environment, output):
+    os.environ.clear()
+    os.environ.update(environment, CUDA_VISIBLE_DEVICES="")
+    if isinstance(output, Path):
+        os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND | os.O_CREAT), 1)
+        os.dup2(1, 2)
+    else:
+        os.dup2(output.fileno(), 2)
+    sys.exit(rank_program.main(folder))
+
+
+class ForkedRank:
+    """Takes the place of `launcher._start_rank`, and forks the rank from the server."""
+
+    def __init__(self, folder, environment, output):
+        if not isinstance(output, Path):
+            output = Connection(os.dup(output or 2))  # which can be sent to another process
+        process = _CONTEXT.Process(target=_launched_rank, args=(folder, environment, output))
+        process.start()
+        self.pid, self.poll, self.wait = process.pid, lambda: process.exitcode, process.join
+        self.terminate, self.kill = process.terminate, process.kill
 
 
 def wait_until(condition, timeout=300):

@@ -4,17 +4,15 @@ import argparse
 import os
 import shlex
 import signal
-import sys
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cmm_dist.cli import exit_status_of, load_plugins, parse_arguments
-from cmm_dist.distributed.interrupts import STOP_FILE
+from cmm_dist.cli import load_plugins, parse_arguments
+from cmm_dist.distributed.interrupts import STOP_FILE, StopRelay
 from cmm_dist.distributed.slurm import controller
 from cmm_dist.distributed.slurm.step import run_on_every_node
-from cmm_dist.distributed.slurm.stop import StopRelay
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.log import log, log_to_stderr
 
@@ -128,7 +126,3 @@ def main(words: list[str]) -> int:
         return 0 if controller.requeued_for_a_gpu() else min(1, run_on_every_node(command, {}))
     attempt = (_prepare_to_train if args.command == "train" else _prepare_to_evaluate)(args)
     return _run_and_go_on(command, attempt, relay) if attempt else 0
-
-
-if __name__ == "__main__":
-    sys.exit(exit_status_of(lambda: main(sys.argv[1:])))

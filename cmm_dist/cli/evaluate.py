@@ -47,10 +47,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cmm_dist.distributed.launcher import is_rank, ranks_to_start, supervised
+    from cmm_dist.distributed.rank import as_rank
     from cmm_dist.evaluation.options import Options, options_from
     from cmm_dist.evaluation.tables import report_lines
     from cmm_dist.tools.evaluate import evaluate, evaluate_as_rank
-    from cmm_dist.training.entry import as_rank
 
     def start() -> int:
         flags = {name: getattr(args, name) for name in Options.model_fields}

@@ -3,13 +3,16 @@
 import json
 import os
 import re
+import sys
 import traceback
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from cmm_dist.errors import CmmError, TransientError, UserError
+from cmm_dist.log import printable
 
+OUR_LAUNCHER = "CMM_LAUNCHER"  # is set in the ranks that `launcher.Ranks` starts
 FAILURE_FILE = "CMM_FAILURE_FILE"  # where a rank leaves its failure for whoever started it
 _COLLECTIVE = re.compile(r"gloo|NCCL|DistNetworkError|DistStoreError", re.IGNORECASE)
 _PEER_IS_GONE = re.compile(
@@ -17,7 +20,7 @@ _PEER_IS_GONE = re.compile(
     r"Network is unreachable|Timed out|(Read|wait|Socket) timeout|ncclRemoteError",
     re.IGNORECASE,
 )
-# What another node may well do better. An illegal access or a failed assertion is the code's fault.
+# Faults of the machine, which another node may not have. An illegal access is the code's fault.
 _MACHINE_FAILED = re.compile(
     r"nccl(System|UnhandledCuda|Internal)Error|NCCL communicator was aborted|"
     r"No CUDA GPUs are available|"
@@ -32,6 +35,8 @@ def machine_failed(text: str) -> bool:
 
 
 class Failure(NamedTuple):
+    """A rank's error as plain data. It `recurs` if a restart would meet it again."""
+
     message: str
     exit_status: int
     recurs: bool
@@ -42,10 +47,15 @@ class Failure(NamedTuple):
         return CmmError(self.message) if self.recurs else TransientError(self.message)
 
     def leave(self) -> None:
-        """The first rank's failure is the one that stays."""
+        """Write it down for whoever started this rank. If ranks share the file, the first wins."""
         if name := os.environ.get(FAILURE_FILE):
             with suppress(OSError), Path(name).open("x") as file:
                 json.dump(self, file)
+
+    def show(self) -> None:
+        """Print it, unless our own launcher started this rank: that raises it in its caller."""
+        if OUR_LAUNCHER not in os.environ:
+            print(printable(f"error: {self.message}"), file=sys.stderr, flush=True)
 
     @classmethod
     def left_in(cls, path: Path) -> "Failure | None":

@@ -11,10 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from cmm_dist.distributed import guard
+from cmm_dist.distributed.failure import Failure
 from cmm_dist.distributed.launcher import STOP_SIGNALS, will_restart
 from cmm_dist.distributed.rank_log import note_failure
 
 STOP_FILE = "CMM_STOP_FILE"  # Slurm's signals reach the batch shell, which touches this file
+SLURM_SIGNALS = tuple(number for number in STOP_SIGNALS if number != signal.SIGINT)
 _TICK_S = 0.25
 _FILE_POLL_S = 1.0
 _GUARD_WAITS_LONGER_S = 10  # than the watchdog, whose message is the better one
@@ -90,9 +92,33 @@ class Interrupts:
                 f"rank {os.environ.get('RANK', 0)} made no progress for {self._timeout:g} s "
                 "(engine.timeout_seconds): it or another rank hangs. Run it again to resume"
             )
-            print(f"error: {message}", file=sys.stderr, flush=True)
+            failure = Failure(message, exit_status=1, recurs=False)
+            failure.show()
+            failure.leave()
             # The run's disk may be what hangs.
             (note := threading.Thread(target=note_failure, args=[message], daemon=True)).start()
             note.join(1)
         finally:
             os._exit(1)  # the main thread is stuck in a collective, where no exception reaches it
+
+
+class StopRelay:
+    """Turns Slurm's signals into the file that tells every rank to save and stop."""
+
+    def __init__(self) -> None:
+        self._received = False
+        self._file: Path | None = None
+        for number in SLURM_SIGNALS:
+            signal.signal(number, self._on_signal)
+
+    def relay_to(self, file: Path | None) -> None:
+        """A signal that came earlier is passed on now. None ends the relay."""
+        self._file = file
+        if self._received:
+            self._on_signal()
+
+    def _on_signal(self, *_: object) -> None:
+        self._received = True
+        if self._file:
+            with suppress(OSError):  # a folder that refuses this would refuse the checkpoint too
+                self._file.touch()

@@ -1,30 +1,43 @@
-"""Starting ranks on this machine, and telling whether a launcher has started us. No torch."""
+"""Starting ranks on this machine, and telling whether a launcher has started us.
+
+Every rank that the package starts is started by `Ranks`. Each is a new process, because Accelerate
+and DeepSpeed keep global state that allows only one run per process. Unlike torchrun, this launcher
+hands rank 0's result or the failed rank's error back to its caller. It imports no torch.
+"""
 
 import os
+import pickle
 import shutil
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.util import find_spec
 from itertools import pairwise
+from pathlib import Path
+from typing import Generic, TypeVar
 
 import psutil
 
+from cmm_dist import plugins
+from cmm_dist.distributed.failure import FAILURE_FILE, OUR_LAUNCHER, Failure
 from cmm_dist.errors import CmmError, TransientError, UserError
 
+T = TypeVar("T")
 # Windows has no SIGUSR1.
 STOP_SIGNALS = tuple(s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGUSR1"))
 NO_GPUS = ("", "-1", "NoDevFiles")  # as values of CUDA_VISIBLE_DEVICES
-_OURS = "CMM_LAUNCHER"
+_POLL_S = 0.05
 
 
 def require_engine(what: str = "training") -> None:
-    """All that needs no ranks works without it, and on any system."""
+    """Refuse `what` on a system that cannot run ranks. Everything else works on any system."""
     with suppress(ImportError):
         if sys.platform == "linux" and all(map(find_spec, ("deepspeed", "accelerate"))):
             return
@@ -40,7 +53,7 @@ def free_port() -> int:
 
 
 def gpus_installed() -> int:
-    """What the driver sees, whether or not torch can use it."""
+    """The number of GPUs that the driver sees, whether or not torch can use them."""
     if not shutil.which("nvidia-smi"):
         return 0
     listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, check=False)
@@ -53,8 +66,8 @@ def gpus_installed() -> int:
 
 
 def supervised() -> bool:
-    """Whether our parent is a launcher: Accelerate's, torchrun, or `spawn`."""
-    marks = (_OURS, "TORCHELASTIC_RUN_ID", "ACCELERATE_MIXED_PRECISION")
+    """Whether our parent is a launcher: Accelerate's, torchrun, or our own."""
+    marks = (OUR_LAUNCHER, "TORCHELASTIC_RUN_ID", "ACCELERATE_MIXED_PRECISION")
     return any(mark in os.environ for mark in marks)
 
 
@@ -68,7 +81,7 @@ def is_rank() -> bool:
 
 
 def ranks_to_start(asked: int | None) -> int:
-    """The size of the world: the launcher's if there is one, else `asked`, else one a GPU."""
+    """The world size: our launcher's if we have one, else `asked`, else one rank per GPU."""
     if asked is not None and asked < 1:
         raise UserError(f"--ranks must be 1 or more, not {asked}")
     if is_rank():
@@ -107,42 +120,181 @@ def rank_environment(rank: int, size: int, port: int) -> dict[str, str]:
     }
 
 
-def spawn(
-    arguments: Sequence[str],
-    size: int,
-    environment: Mapping[str, str] | None = None,
-    stderr: int | None = None,
-) -> int:
-    """Run `python *arguments` as `size` ranks. When one fails, the others are ended.
+def _start_rank(
+    folder: Path, environment: Mapping[str, str], output: Path | int | None
+) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-m", "cmm_dist.distributed.rank", str(folder)]
+    if not isinstance(output, Path):
+        return subprocess.Popen(command, env=environment, stderr=output)
+    with output.open("ab") as file:
+        return subprocess.Popen(
+            command, env=environment, stdin=subprocess.DEVNULL, stdout=file, stderr=file
+        )
 
-    Unlike torchrun, this keeps the failed rank's exit status and adds no traceback of its own.
+
+class Ranks(Generic[T]):
+    """`size` new processes that each call `function`. Leaving the `with` block kills them.
+
+    `output` is a file to which all their output is appended, or a descriptor for their stderr.
     """
-    port = free_port()
-    ranks: list[subprocess.Popen[bytes]] = []
-    received: list[int] = []
 
-    def pass_on(number: int, _: object) -> None:
-        received.append(number)
-        for rank in ranks:
-            rank.terminate()  # a rank takes this as "save and stop"
+    def __init__(
+        self,
+        function: Callable[[], T],
+        size: int,
+        environment: Mapping[str, str] | None = None,
+        output: Path | int | None = None,
+    ) -> None:
+        self._folder = Path(tempfile.mkdtemp(prefix="cmm-"))
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._stopping = False
+        common = {**os.environ, **(environment or {})}
+        common |= {OUR_LAUNCHER: "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+        try:
+            (self._folder / "function").write_bytes(pickle.dumps(function))
+            port = free_port()
+            for rank in range(size):
+                own = rank_environment(rank, size, port)
+                own[FAILURE_FILE] = str(self._folder / f"failure-{rank}")
+                self._processes.append(_start_rank(self._folder, common | own, output))
+        except BaseException:
+            self.__exit__()
+            raise
 
-    stops = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, pass_on) for number in stops}
-    try:
-        for rank in range(size):
-            env = {**os.environ, **(environment or {}), **rank_environment(rank, size, port)}
-            command = [sys.executable, *arguments]
-            ranks.append(subprocess.Popen(command, env=env | {_OURS: "1"}, stderr=stderr))
-        while not any(statuses := [rank.poll() for rank in ranks]) and None in statuses:
-            time.sleep(0.05)
-    finally:
-        for process in ranks:
+    def __enter__(self) -> "Ranks[T]":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._processes:
             process.kill()
             process.wait()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def running(self) -> bool:
+        """False once all ranks have ended, or as soon as one has failed."""
+        statuses = [process.poll() for process in self._processes]
+        return None in statuses and not any(statuses)
+
+    def stop(self) -> None:
+        """Ask the ranks to end. A rank that trains saves a checkpoint first."""
+        self._stopping = True
+        for process in self._processes:
+            process.terminate()
+
+    def kill(self) -> None:
+        """End the ranks at once, with every process that they have started."""
+        self._stopping = True
+        for process in self._processes:
+            children = []
+            with suppress(psutil.Error):
+                if process.poll() is None:
+                    children = psutil.Process(process.pid).children(recursive=True)
+            for member in (process, *children):
+                with suppress(psutil.Error):
+                    member.kill()
+
+    def result(self) -> T | None:
+        """Wait, and return rank 0's result or raise the error of the rank that failed.
+
+        The result is None if the ranks were stopped before the function returned.
+        """
+        while self.running():
+            time.sleep(_POLL_S)
+        statuses = [process.poll() for process in self._processes]
+        failed = {rank: status for rank, status in enumerate(statuses) if status}
+        for rank, status in failed.items():
+            if status < 0 and not self._stopping:
+                raise CmmError(f"rank {rank} was killed by {signal.Signals(-status).name}")
+        for rank, status in failed.items():
+            if failure := Failure.left_in(self._folder / f"failure-{rank}"):
+                raise failure.as_error()
+            if status > 0:
+                raise CmmError(f"rank {rank} ended with status {status}; its output has the cause")
+        result = self._folder / "result"
+        return pickle.loads(result.read_bytes()) if result.exists() else None
+
+
+@contextmanager
+def catching_stop_signals(react: Callable[[], None] = lambda: None) -> Iterator[list[int]]:
+    """Collect the stop signals that arrive, in place of dying of them, and `react` to each."""
+    received: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        react()
+
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield received
+    finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-    for rank, status in enumerate(statuses):
-        if status and status < 0 and not received:
-            raise CmmError(f"rank {rank} was killed by {signal.Signals(-status).name}")
-    failure = next((status for status in statuses if status and status > 0), 0)
-    return failure or (128 + received[0] if received else 0)
+
+
+@contextmanager
+def _our_stderr() -> Iterator[int | None]:
+    """A descriptor that leads to `sys.stderr`, which in a notebook is not a real file."""
+    is_file = False
+    with suppress(OSError, AttributeError, ValueError):
+        is_file = sys.stderr.fileno() == 2
+    if is_file:
+        yield None
+        return
+    reading, writing = os.pipe()
+
+    def copy() -> None:
+        with os.fdopen(reading, errors="replace") as lines:
+            for line in lines:
+                print(line, end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=copy, daemon=True)
+    thread.start()
+    try:
+        yield writing
+    finally:
+        os.close(writing)
+        thread.join(2)  # a process that a rank started may hold the pipe for longer
+
+
+def _with_plugins(adopt_plugins: Callable[[], None], function: Callable[[], T]) -> T:
+    adopt_plugins()
+    return function()
+
+
+def launch(
+    function: Callable[[], T],
+    ranks: int,
+    while_waiting: Callable[[], object] = lambda: None,
+    on_signal: Callable[[int], object] = signal.raise_signal,
+) -> T | None:
+    """Call `function` on new ranks, and return rank 0's result or raise the failed rank's error.
+
+    `while_waiting` is called in this process about twenty times a second, and once more when the
+    ranks have ended. If it raises, the ranks save and stop, and its exception is then raised here.
+    A stop signal also makes the ranks save and stop, and is then passed to `on_signal`. By default
+    this process receives it again, so Ctrl-C ends in KeyboardInterrupt.
+    """
+    if not isinstance(ranks, int) or ranks < 1:
+        raise UserError(f"ranks must be a whole number of 1 or more, not {ranks!r}")
+    if supervised():
+        raise UserError("this call starts its own ranks; run it with python, not with a launcher")
+    function = partial(_with_plugins, plugins.for_another_process(), function)
+    with (
+        _our_stderr() as stderr,
+        Ranks(function, ranks, output=stderr) as job,
+        catching_stop_signals(job.stop) as received,
+    ):
+        try:
+            while job.running():
+                while_waiting()
+                time.sleep(_POLL_S)
+        except BaseException:
+            job.stop()
+            job.result()
+            raise
+        result = job.result()
+    if received:
+        on_signal(received[0])
+    while_waiting()
+    return result

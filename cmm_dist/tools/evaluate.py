@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cmm_dist.config.schema import EngineConfig
-from cmm_dist.distributed.call import call_on_ranks
 from cmm_dist.distributed.interrupts import STOP_FILE
-from cmm_dist.distributed.launcher import STOP_SIGNALS, require_engine
+from cmm_dist.distributed.launcher import STOP_SIGNALS, launch, require_engine
 from cmm_dist.errors import CmmError, TransientError, UserError
 from cmm_dist.evaluation.options import Options
 
@@ -25,7 +24,7 @@ def evaluate(
     """One rank is this process."""
     if ranks != 1:
         require_engine("an evaluation on several ranks")
-        if report := call_on_ranks(partial(evaluate_as_rank, model, data, options, bar), ranks):
+        if report := launch(partial(evaluate_as_rank, model, data, options, bar), ranks):
             return report
         raise CmmError("the evaluation was stopped; run it again to go on")
     from cmm_dist.evaluation.assessment import assess

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from cmm_dist.config.loader import flatten, load_config
 from cmm_dist.config.schema import Config
-from cmm_dist.distributed.call import call_on_ranks
-from cmm_dist.distributed.launcher import require_engine
+from cmm_dist.distributed.launcher import launch, require_engine
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.entry import train_as_rank
 
@@ -55,5 +54,5 @@ def train(config: str | Path, settings: Mapping[str, Any], ranks: int) -> Run:
     # As words, so that a run begun here resumes from the command line, and the other way round.
     overrides = [f"{key}={_as_text(value)}" for key, value in flatten(settings).items()]
     folder = load_config(config, overrides).run.dir
-    call_on_ranks(partial(train_as_rank, str(config), overrides, ranks), ranks)
+    launch(partial(train_as_rank, str(config), overrides, ranks), ranks)
     return Run(folder)

@@ -1,16 +1,10 @@
-"""The life of one rank's process: checks first, heavy imports after, and one message on failure."""
+"""The start of training on one rank: quick checks first, and the heavy imports after them."""
 
 import gc
-import logging
 import os
-import signal
-import sys
-import threading
-import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 
 from cmm_dist.config.loader import chosen_keys, config_from, load_config, settings_of
 from cmm_dist.config.schema import Config
@@ -18,17 +12,12 @@ from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import Manifest, read_manifest
 from cmm_dist.data.shards.remote import fetch_shards, shard_folder
 from cmm_dist.distributed.agreement import plugin_code
-from cmm_dist.distributed.failure import Failure, diagnose
 from cmm_dist.distributed.interrupts import Interrupts
-from cmm_dist.distributed.launcher import supervised, will_restart
-from cmm_dist.distributed.network import on_several_hosts
-from cmm_dist.errors import CmmError, UserError, no_exit
+from cmm_dist.distributed.launcher import supervised
+from cmm_dist.errors import UserError
 from cmm_dist.files import cache_folder
-from cmm_dist.log import log_to_stderr, printable
 from cmm_dist.training.resume import settings_to_run
 
-T = TypeVar("T")
-_RANK_0_SPEAKS_FIRST_S, _SETTLING_S = 5, 15
 _MANY_CELLS = 1024  # above this, a few settings decide whether a run fits at all
 # Settings that may differ from node to node, or that only the first one reads.
 _OF_THE_NODE = ("data.", "plugins", "engine.threads", "run.dir", "run.init_from", "wandb.")
@@ -112,63 +101,5 @@ def run_rank(
                 out_of_memory_message(config, manifest.task, ranks, world.device, on_host)
             ) from None
         leave_world()
-    # A launcher takes any other status than 0 for a crash; `spawn` reports the signal itself.
+    # A launcher takes any other status than 0 for a crash; our own reports the signal itself.
     return 0 if finished or supervised() or not interrupts.signal else 128 + interrupts.signal
-
-
-def _within(seconds: float, action: Callable[[], T]) -> T | None:
-    """The network may be what failed, and a call that waits for it cannot be interrupted."""
-    results: list[T] = []
-
-    def attempt() -> None:
-        with suppress(CmmError, RuntimeError):
-            results.append(action())
-
-    thread = threading.Thread(target=attempt, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    return results[0] if results else None
-
-
-def _settle_with_other_hosts(failure: Failure) -> Failure:
-    """An error that will recur must end every node, and the others see only a lost peer."""
-    from cmm_dist.distributed import meeting
-
-    if not failure.recurs:
-        heard = _within(_SETTLING_S, meeting.hear)
-        failure = heard or failure
-    if failure.recurs:
-        _within(_SETTLING_S, partial(meeting.announce, failure))
-    return failure
-
-
-def as_rank(action: Callable[[], int], quiet: bool = False) -> int:
-    """Run `action` as one of possibly many ranks, of which only the first reports progress.
-
-    A `quiet` rank leaves it to whoever started it to tell of a failure.
-    """
-    rank, launcher = int(os.environ.get("RANK", 0)), os.getppid()
-    if rank:
-        log_to_stderr(logging.ERROR)
-    if os.environ.get("WORLD_SIZE", "1") == "1" and not supervised():
-        return action()
-    try:
-        with no_exit():
-            return action()
-    except Exception as error:
-        named = on_several_hosts() or (rank and not quiet)
-        where = f"rank {rank} on {os.uname().nodename}: " if named else ""
-        failure = diagnose(error, where)
-    if on_several_hosts():
-        failure = _settle_with_other_hosts(failure)
-    if not failure.recurs:
-        time.sleep(1)  # if a peer has died, its own status is the one for the launcher to report
-    failure.leave()
-    if rank:
-        # Most errors strike every rank. The launcher ends us once rank 0 has said it and left.
-        time.sleep(_RANK_0_SPEAKS_FIRST_S)
-    if not quiet:
-        print(printable(f"error: {failure.message}"), file=sys.stderr, flush=True)
-    if failure.recurs and will_restart() and os.getppid() == launcher:
-        os.kill(launcher, signal.SIGTERM)  # it knows no exit status that forbids a restart
-    os._exit(failure.exit_status)  # an orderly exit would wait for ranks that may never answer

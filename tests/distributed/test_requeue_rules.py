@@ -5,10 +5,10 @@ import signal
 import pytest
 
 from cmm_dist.cli.batch import command_from
+from cmm_dist.distributed.interrupts import StopRelay
 from cmm_dist.distributed.slurm.attempt import Attempt, EvaluationAttempt, Next
 from cmm_dist.distributed.slurm.controller import JobState
 from cmm_dist.distributed.slurm.node import FAULT, WILL_RECUR
-from cmm_dist.distributed.slurm.stop import StopRelay
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.journal import Journal
 from cmm_dist.storage.run_folder import RunFolder

@@ -28,7 +28,7 @@ def wait_for_a_step(job, run):
 
 def planted(folder, batch="pass", node="pass", launcher="pass"):
     """An environment in which these statements run first in the job's own processes."""
-    modules = {"cmm_dist.cli.batch": batch, "cmm_dist.distributed.slurm.node": node}
+    modules = {"slurm-job": batch, "cmm_dist.distributed.slurm.node": node}
     modules["accelerate.commands.launch"] = launcher
     lines = [f"if {name!r} in sys.orig_argv: {statement}" for name, statement in modules.items()]
     (folder / "sitecustomize.py").write_text("\n".join(["import os, sys", *lines]))
@@ -180,6 +180,7 @@ def test_an_error_that_would_recur_is_not_hidden_by_a_task_that_was_killed(
     job = cluster.submit(tmp_path, ["-N2"], runs.train_arguments(tiny_shards, "run"), env)
     assert job.end() == ("FAILED", 0), job.log
     assert "task 1: Killed" in job.log and "n1: this error would recur" in job.log
+    assert "cmm-task-status" not in job.log
     assert (tmp_path / f"run/logs/slurm-{job.name}.log").read_text() == job.log
 
 

@@ -1,6 +1,5 @@
 import json
 import os
-import select
 import signal
 import subprocess
 import sys
@@ -9,7 +8,6 @@ import pytest
 
 from cmm_dist.cli import main
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.tools.sweep import local
 from cmm_dist.tools.sweep.expand import expand
 from cmm_dist.tools.sweep.local import share_of_machine
 from tests import runs
@@ -113,15 +111,3 @@ def test_a_real_slurm_array_trains_the_runs_that_are_left(sweep_file, tmp_path, 
         (variant,) = json.loads(sweep("--json", "--slurm"))["variants"]
     assert len(logs) == 2
     assert variant["finished"] == 3, logs
-
-
-def test_a_second_signal_ends_the_runs_and_all_that_they_started():
-    stubborn = "import signal, time; signal.signal(15, signal.SIG_IGN); print(flush=True)"
-    child = f"{stubborn}; time.sleep(60)"
-    parent = (
-        f"import subprocess, sys; {stubborn}; subprocess.run([sys.executable, '-c', {child!r}])"
-    )
-    with subprocess.Popen([sys.executable, "-c", parent], stdout=subprocess.PIPE) as run:
-        assert run.stdout.readline() and run.stdout.readline()
-        local._end([run], at_once=lambda: True)
-        assert run.returncode == -9 and select.select([run.stdout], [], [], 10)[0]  # all closed it

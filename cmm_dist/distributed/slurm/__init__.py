@@ -1,1 +1,1 @@
-"""What slurm/cmm.sbatch runs: `batch` once a job, and `node` once a node. Imports no torch."""
+"""Running a job under Slurm: the batch step's helpers, and each node's task. No torch."""

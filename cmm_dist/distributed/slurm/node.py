@@ -8,17 +8,19 @@ import tempfile
 from pathlib import Path
 
 from cmm_dist.distributed.failure import FAILURE_FILE, Failure
-from cmm_dist.distributed.interrupts import STOP_FILE
+from cmm_dist.distributed.interrupts import SLURM_SIGNALS, STOP_FILE, StopRelay
 from cmm_dist.distributed.launcher import NO_GPUS, gpus_installed
 from cmm_dist.distributed.network import reach
 from cmm_dist.distributed.slurm.controller import CPU_RANKS
-from cmm_dist.distributed.slurm.stop import STOP_SIGNALS, StopRelay
 from cmm_dist.errors import CmmError, TransientError
 from cmm_dist.log import log, log_to_stderr
 
 # A task's exit statuses. srun reports the highest, so the second is above those of any signal.
 FAULT, WILL_RECUR = os.EX_TEMPFAIL, 200
-RECURS = "this error would recur, so the job is not started again"
+# srun reports a task that was killed in preference to any exit status, and the nodes may share no
+# disk. So a task that ends with WILL_RECUR also sends this line, which the batch step takes out
+# of the log.
+WILL_RECUR_RECORD = b"\x1ecmm-task-status=%d\n" % WILL_RECUR
 _FIRST_NODE_WITHIN_S = 300
 
 
@@ -39,7 +41,8 @@ def main(arguments: list[str]) -> int:
         print(f"error: {name}: {error}", file=sys.stderr)
         status = FAULT if isinstance(error, TransientError) else WILL_RECUR
     if status == WILL_RECUR:
-        print(f"{name}: {RECURS}", file=sys.stderr)
+        log.info(f"{name}: this error would recur, so the job is not started again")
+        os.write(2, WILL_RECUR_RECORD)
     return status
 
 
@@ -83,7 +86,7 @@ def _run(launch: list[str]) -> int:
             launch,
             env=os.environ | {FAILURE_FILE: str(file)},
             # It dies of SIGUSR1, and 30 s after a SIGTERM kills ranks that are still saving.
-            preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS),
+            preexec_fn=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, SLURM_SIGNALS),
         )
         failure = Failure.left_in(file)
     if not status:

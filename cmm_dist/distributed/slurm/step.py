@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from cmm_dist.distributed.launcher import free_port
 from cmm_dist.distributed.slurm import controller
-from cmm_dist.distributed.slurm.node import FAULT, RECURS, WILL_RECUR
+from cmm_dist.distributed.slurm.node import FAULT, WILL_RECUR, WILL_RECUR_RECORD
 from cmm_dist.log import log
 
 # Once a node's task has ended, the others get this long to say why before srun kills them.
@@ -37,16 +37,15 @@ def run_on_every_node(command: list[str], extra: dict[str, str]) -> int:
 
 
 def _follow(srun: list[str], env: dict[str, str]) -> int:
-    """srun reports a task that was killed in preference to any exit status, so a node also says
-    in words that its error will recur. The nodes may share nothing else with us."""
+    """Copy srun's errors to the job's log, and return the status that decides what follows."""
     recurs = busy = False
     with subprocess.Popen(srun, env=env, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE) as step:
         for line in step.stderr or ():
+            recurs |= line.endswith(WILL_RECUR_RECORD)
             with suppress(OSError):  # a full disk must not end the ranks
-                sys.stderr.buffer.write(line)
+                sys.stderr.buffer.write(line.removesuffix(WILL_RECUR_RECORD))
                 sys.stderr.flush()
             text = line.decode(errors="replace")
-            recurs |= RECURS in text
             busy |= text.startswith("srun: error:") and controller.is_busy(text)
     if recurs:
         return WILL_RECUR

@@ -1,29 +1,29 @@
-"""Train a sweep's runs on this machine, each as a `cmm train` of its own."""
+"""Training a sweep's runs on this machine, each on ranks of its own."""
 
 import os
-import signal
-import subprocess
-import sys
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import NamedTuple
 
 import psutil
 
-from cmm_dist.distributed.launcher import STOP_SIGNALS, ranks_to_start
-from cmm_dist.log import log
+from cmm_dist.distributed.launcher import Ranks, catching_stop_signals, ranks_to_start
+from cmm_dist.errors import CmmError
+from cmm_dist.log import log, printable
 from cmm_dist.tools.sweep.plan import Job
+from cmm_dist.training.entry import train_as_rank
 
 
 class Outcome(NamedTuple):
-    failures: dict[str, str]  # the cause, by the member's folder
-    signal: int | None  # that stopped the sweep
+    failures: dict[str, str]  # the cause of each failure, by the run's folder
+    signal: int | None  # the signal that stopped the sweep
 
 
 def share_of_machine(seat: int, seats: int, ranks: int, gpus: Sequence[str]) -> dict[str, str]:
-    """Left alone, runs side by side would each take every core, and all the first GPU."""
+    """The environment that gives one of `seats` simultaneous runs its own cores and GPUs."""
     if seats == 1:
         return {}
     cores = psutil.cpu_count(logical=False) or 1
@@ -43,87 +43,61 @@ def _gpus() -> list[str]:
     return [str(index) for index in range(ranks_to_start(None))]
 
 
-def _start(job: Job, ranks: int, environment: dict[str, str]) -> subprocess.Popen[bytes]:
-    arguments = ["train", f"--config={job.config_file}", f"--ranks={ranks}"]
-    with job.log_file.open("ab") as output:
-        return subprocess.Popen(
-            [sys.executable, "-m", "cmm_dist", *arguments],
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            env=os.environ | environment,
-        )
-
-
-def _cause_of_failure(job: Job, status: int) -> str | None:
-    if status < 0:
-        return f"killed by {signal.Signals(-status).name}"
-    if not status and job.run.is_run() and job.run.facts()["status"] == "finished":
-        return None
-    lines = job.log_file.read_text(errors="replace").strip().splitlines()
-    return lines[-1].removeprefix("error: ") if lines else f"exit status {status}"
-
-
-def _end(runs: Sequence[subprocess.Popen[bytes]], at_once: Callable[[], bool]) -> None:
-    """Let them save and stop. Whatever they have started goes with them."""
-    family: set[psutil.Process] = set()
-
-    def look() -> bool:
-        for run in (left := [run for run in runs if run.poll() is None]):
-            with suppress(psutil.Error):
-                parent = psutil.Process(run.pid)
-                family.update([parent, *parent.children(recursive=True)])
-        return bool(left)
-
-    look()
-    for run in runs:
-        run.terminate()
-    while look() and not at_once():
-        time.sleep(0.1)
-    for process in family:
-        with suppress(psutil.Error):
-            process.kill()
-    for run in runs:
-        run.wait()
+def _cause_of_failure(job: Job, ranks: Ranks[int]) -> str | None:
+    """Wait for a run. Its error goes to its log, and the error's last line is returned."""
+    try:
+        with ranks:
+            ranks.result()
+    except CmmError as error:
+        with suppress(OSError), job.log_file.open("a", errors="replace") as file:
+            print(printable(f"error: {error}"), file=file)
+        return str(error).splitlines()[-1]  # a bug comes with its traceback
+    finished = job.run.is_run() and job.run.facts()["status"] == "finished"
+    return None if finished else "it was stopped before its end"
 
 
 def train_here(jobs: Sequence[Job], seats: int, ranks: int) -> Outcome:
-    """`seats` runs at once. A signal makes the runs under way save and stop, and starts no more.
+    """Train `seats` runs at a time.
 
-    A second signal does not wait for them to save.
+    A stop signal makes the current runs save and stop, and no more are started. A second signal
+    kills them without waiting.
     """
     waiting, seats = deque(jobs), min(seats, len(jobs))
-    seated: dict[int, tuple[Job, subprocess.Popen[bytes]]] = {}
+    running: dict[int, tuple[Job, Ranks[int]]] = {}
     failures: dict[str, str] = {}
-    received: list[int] = []
     gpus = _gpus() if seats > 1 else []
 
-    def stop(number: int, _: object) -> None:
-        received.append(number)
+    def start(seat: int) -> None:
+        job = waiting.popleft()
+        place = f"[{len(jobs) - len(waiting)}/{len(jobs)}]"
+        log.info(f"{place} training {job.member}; its log is {job.log_file}")
+        train = partial(train_as_rank, str(job.config_file), [], ranks)
+        share = share_of_machine(seat, seats, ranks, gpus)
+        running[seat] = job, stack.enter_context(Ranks(train, ranks, share, job.log_file))
 
-    def leave(seat: int) -> None:
-        job, process = seated.pop(seat)
-        if (cause := _cause_of_failure(job, process.returncode)) is None:
+    def finish(seat: int) -> None:
+        job, processes = running.pop(seat)
+        if (cause := _cause_of_failure(job, processes)) is None:
             log.info(f"finished {job.member}")
-        elif not received:
+        elif not signals:
             failures[job.member.folder] = cause
             log.warning(f"{job.member} failed: {cause} (see {job.log_file})")
 
-    previous = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
-    try:
-        while (waiting or seated) and not received:
-            for seat in range(seats):
-                if seat in seated and seated[seat][1].poll() is not None:
-                    leave(seat)
-                if seat not in seated and waiting and not received:
-                    job = waiting.popleft()
-                    place = f"[{len(jobs) - len(waiting)}/{len(jobs)}]"
-                    log.info(f"{place} training {job.member}; its log is {job.log_file}")
-                    share = share_of_machine(seat, seats, ranks, gpus)
-                    seated[seat] = job, _start(job, ranks, share)
-            time.sleep(0.1)
-    finally:
-        _end([process for _, process in seated.values()], lambda: len(received) > 1)
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-    return Outcome(failures, received[0] if received else None)
+    with catching_stop_signals() as signals, ExitStack() as stack:
+        try:
+            while (waiting or running) and not signals:
+                for seat in range(seats):
+                    if seat in running and not running[seat][1].running():
+                        finish(seat)
+                    if seat not in running and waiting and not signals:
+                        start(seat)
+                time.sleep(0.05)
+        finally:
+            for _, processes in running.values():
+                processes.stop()
+            for job, processes in running.values():
+                while processes.running() and len(signals) < 2:
+                    time.sleep(0.05)
+                processes.kill()
+                _cause_of_failure(job, processes)
+    return Outcome(failures, signals[0] if signals else None)
