@@ -16,8 +16,8 @@ from cmm_dist.data.readers.arrays import GROUPS
 from cmm_dist.data.readers.sources import PuzzleSource, locate_split, open_puzzles, splits_in
 from cmm_dist.data.rows import Spool, has_label, row_type, to_puzzles
 from cmm_dist.data.shards.augment import augmented
-from cmm_dist.data.shards.leaks import KeySet, Questions, count_leaks, warn_of_leaks
 from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
+from cmm_dist.data.shards.overlap import KeySet, Questions, count_leaks, warn_of_leaks
 from cmm_dist.data.shards.staging import staged
 from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError, explained

@@ -11,8 +11,8 @@ import numpy as np
 from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import has_label
-from cmm_dist.data.shards.leaks import count_leaks
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
+from cmm_dist.data.shards.overlap import count_leaks
 from cmm_dist.tasks import files_of
 
 PLACES_NAMED = 20

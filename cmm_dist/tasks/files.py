@@ -73,6 +73,10 @@ class Files:
         """All of `cmm shards`: from a `Recipe` to the folder and its `Manifest`."""
         return None
 
+    def count_overlap(self, folder: Path, split: str) -> int:
+        """For shards of its own `build_shards`: how many puzzles of `split` are trained on."""
+        return 0
+
     def stream(self, folder: Path, size: int, seed: int, start: int, wanted: Sequence[int]) -> Any:
         """Training batches from number `start` on, of which this rank needs the rows `wanted`.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.rows import Spool
-from cmm_dist.data.shards.leaks import KeySet
+from cmm_dist.data.shards.overlap import KeySet
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import PADDING, hash_boards
 from cmm_dist.tasks.contract import checked_pairs

@@ -40,3 +40,8 @@ def shown_by_another(held_out: Sequence[Problem]) -> list[tuple[Problem, Problem
         others = (other for pair in problem.tests for other in showing[disguise(pair)])
         found += [(problem, other) for other in others if other is not problem][:1]
     return found
+
+
+def given_away(problems: Sequence[Problem]) -> set[Problem]:
+    """The tasks with a test pair that another task has, in any variant, as a demonstration."""
+    return {problem for problem, _ in shown_by_another(problems)}

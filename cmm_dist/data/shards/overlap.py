@@ -1,15 +1,37 @@
 """Held-out puzzles that are training puzzles too, as they stand or in disguise."""
 
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import numpy as np
 
+from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.log import log
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import hash_boards
 
 Questions = Callable[[], Iterable[np.ndarray]]
 """Gives blocks of questions [n, S], afresh at each call."""
+
+
+def count_overlap(folder: Path | str, split: str) -> int:
+    """How many puzzles of a held-out split are trained on, in a shard folder of any release.
+
+    A puzzle counts if it equals a training puzzle, also under one of the task's symmetries. The
+    result is 0 for the training split, and for a split that the folder lacks.
+    """
+    manifest = read_manifest(folder)
+    if (recorded := manifest.leaks.get(split)) is None:
+        return 0
+    if "equivalent" in recorded:
+        return int(recorded["equivalent"])
+    return manifest.task.files().count_overlap(Path(folder), split)
+
+
+def overlap_note(count: int, split: str) -> str:
+    """The words that stand beside a score on a split that overlaps training."""
+    verb = "is" if count == 1 else "are"
+    return f"{count:,} of the {split} puzzles {verb} also in the training split"
 
 
 class KeySet:
