@@ -1,18 +1,13 @@
-"""Models and checkpoints on Hugging Face: `hf://OWNER/NAME[@REVISION][/PATH]`."""
+"""Models and checkpoints on Hugging Face: `hf://[models/]OWNER/NAME[@REVISION][/PATH]`."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from urllib.parse import unquote
 
 from cmm_dist.data.readers.hub import why_not_fetched
 from cmm_dist.errors import UserError
-
-# A `Path` keeps one of the two slashes. A revision has none but in these forms, or as %2F.
-_REVISION = r"refs/(?:pr|convert|heads|tags)/[^/]+|[^/]+"
-_ADDRESS = re.compile(rf"hf://?([\w.-]+/[\w.-]+)(?:@({_REVISION}))?(?:/(.*))?")
 
 
 def is_on_hub(given: str | Path) -> bool:
@@ -29,10 +24,19 @@ class Repository:
 
     @classmethod
     def at(cls, address: str | Path) -> Repository:
-        if not (parts := _ADDRESS.fullmatch(str(address))) or ".." in Path(address).parts:
-            raise UserError(f"{address} is not of the form hf://OWNER/NAME[@REVISION][/PATH]")
-        revision = parts[2] and unquote(parts[2])
-        return cls(parts[1], revision, PurePosixPath((parts[3] or "").strip("/")))
+        from huggingface_hub import errors, parse_hf_uri
+
+        bad_form = UserError(f"{address} is not of the form hf://OWNER/NAME[@REVISION][/PATH]")
+        try:
+            # A `Path` keeps only one of the two slashes.
+            uri = parse_hf_uri(re.sub("^hf://?", "hf://", str(address)))
+        except errors.HfUriError:
+            raise bad_form from None
+        if uri.type != "model":
+            raise UserError(f"{address} is a {uri.type} on Hugging Face, and not a model")
+        if ".." in (path := PurePosixPath(uri.path_in_repo)).parts:
+            raise bad_form
+        return cls(uri.id, uri.revision, path)
 
     def fetch(self, file: PurePosixPath) -> Path | None:
         """None if there is no such file. Later files come from the commit of the first."""

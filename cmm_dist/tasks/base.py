@@ -62,6 +62,8 @@ class Task:
     """Whether a question stays one, with the same answer, when blanks are filled in."""
     needs_labels: ClassVar[bool] = True
     """If not, a label may be all padding, and `check` alone says whether an answer is right."""
+    checks_tensors: ClassVar[bool] = False
+    """Whether `check` also takes int64 torch tensors, so that a GPU need not wait for the host."""
     metrics: ClassVar[Sequence[str]] = ()
     """Names of methods that take questions, labels and answers, and score each from 0 to 1."""
     scorer: ClassVar[Any] = None

@@ -79,6 +79,13 @@ def test_gpus_by_the_task_are_counted_in_each_releases_spelling(program, shown, 
     assert controller.gpus_of_all_tasks() == gpus
 
 
+def test_a_log_whose_path_has_spaces_is_found(program):
+    lines = ["JobId=7 JobName=a run", "   StdErr=/my runs/lr=1 b/slurm-7.out", "   StdIn=/dev/null"]
+    program("scontrol", "".join(f"echo '{line}'; " for line in lines))
+
+    assert controller.log_file() == "/my runs/lr=1 b/slurm-7.out"
+
+
 @pytest.fixture
 def unusable(program, monkeypatch):
     """Makes this a machine with a GPU on which torch's CUDA fails with some words."""

@@ -32,6 +32,8 @@ PUZZLE = "1..4341221434321"
 CASES = {
     "inspect hf://me/model": (0, "size +4"),
     f"solve {PUZZLE} --model hf://me/model@main --segments 1": (0, "Puzzle 1"),
+    "inspect hf://models/me/run@main/model": (0, "size +4"),
+    "inspect hf://datasets/me/model": (2, "is a dataset on Hugging Face, and not a model"),
     "inspect hf://me/run": (0, "size +4"),
     "offline inspect hf://me/run": (0, "size +4"),
     "inspect hf://me/run/model": (0, "size +4"),

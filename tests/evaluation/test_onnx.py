@@ -14,6 +14,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
+from onnx.reference import ReferenceEvaluator
 from torch import nn
 
 import cmm_dist
@@ -97,6 +98,18 @@ def test_each_of_our_mixers_gives_our_logits(mixer, tmp_path):
     task = get_task("groups", 4, {"kinds": "latin:4"}) if mixer == "groups" else SUDOKU
 
     assert agrees(tiny_network(task, mixer=mixer, hidden_size=16, halting_head="doubt"), tmp_path)
+
+
+@slow
+def test_onnxs_reference_evaluator_runs_every_cycle_too(tmp_path):
+    model = saved(tmp_path, tiny_network(SUDOKU, l_cycles=1, layers=1))
+    exported(model, tmp_path, "--segments=2")
+    evaluator, tokens = (
+        ReferenceEvaluator(str(tmp_path / "a.onnx")),
+        made_up_cells(SUDOKU, 5, "cpu"),
+    )
+
+    assert gap(evaluator, load_network(model), 2, tokens=tokens) <= 1e-3
 
 
 @slow

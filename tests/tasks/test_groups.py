@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
@@ -60,14 +61,15 @@ def solutions(puzzle):
     return fill(puzzle.clues.tolist())
 
 
-def test_the_checker_accepts_just_the_answers_that_obey_the_rules():
+@pytest.mark.parametrize("kind", [np.asarray, lambda rows: torch.tensor(rows).long()])
+def test_the_checker_accepts_just_the_answers_that_obey_the_rules(kind):
     puzzles = parse_puzzles(
         jsonl(SMALL, {"values": 4, "input": [0] * 5, "groups": [[*range(4)]] * 2})
     )
     answers = np.zeros((6**4, puzzles.task.seq_len), int)
     answers[:, :4] = list(itertools.product(range(6), repeat=4))
 
-    accepted = puzzles.task.check(puzzles.inputs[[0] * len(answers)], answers)
+    accepted = puzzles.task.check(kind(puzzles.inputs[[0] * len(answers)]), kind(answers))
 
     expected = [[1, 2, 3, 1], [1, 2, 3, 2], [1, 3, 2, 1], [1, 3, 2, 3]]
     assert (answers[accepted, :4] - 1).tolist() == expected

@@ -54,8 +54,12 @@ def _run(command: tuple[str, ...]) -> subprocess.CompletedProcess[str]:
 
 
 def _show(kind: str, name: str) -> dict[str, str]:
-    fields = re.findall(r"(\S+?)=(\S*)", _ask("scontrol", "--details", "show", kind, name))
-    return dict(reversed(fields))  # free text, such as the command, comes after what we read
+    """The `Key=value` fields that scontrol prints. A path has a line to itself, spaces and all."""
+    shown = _ask("scontrol", "--details", "show", kind, name)
+    fields = re.findall(r"(\S+?)=(\S*)", shown)
+    paths = re.findall(r"^ *(StdOut|StdErr)=(.*)$", shown, re.MULTILINE)
+    # Free text, such as the command, comes after the fields that we read, so the first one wins.
+    return dict(reversed(fields)) | dict(paths)
 
 
 def job_name() -> str:

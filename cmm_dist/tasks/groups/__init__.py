@@ -31,6 +31,13 @@ if TYPE_CHECKING:
 BLANK, HEADER = 1, 3
 
 
+def _take(rows: Any, columns: Any) -> Any:
+    """Pick `columns` from each row of an array or a tensor."""
+    if isinstance(rows, np.ndarray):
+        return np.take_along_axis(rows, columns, 1)
+    return rows.gather(1, columns)
+
+
 @dataclass(frozen=True)
 class Groups(Task):
     """Room for puzzles of up to `size` values, and so many `cells` and `memberships`."""
@@ -44,6 +51,7 @@ class Groups(Task):
     benchmark_size = 9
     reveals = True
     needs_labels = False
+    checks_tensors = True
     preset = "groups"
     picture_key = "a colour for each value    red: breaks a rule"
 
@@ -125,16 +133,19 @@ class Groups(Task):
     def blanks(self, questions: np.ndarray) -> np.ndarray:
         return (np.asarray(questions) == BLANK) & (np.arange(self.seq_len) < self.cells)
 
-    def check(self, questions: np.ndarray, answers: np.ndarray) -> np.ndarray:
-        questions = np.asarray(questions, np.int64)
-        given, held = questions[:, : self.cells], np.asarray(answers, np.int64)[:, : self.cells]
+    def check(self, questions: Any, answers: Any) -> Any:
+        """It takes NumPy arrays or torch tensors, and uses only methods that both have."""
+        if not hasattr(questions, "gather"):
+            questions, answers = np.asarray(questions, np.int64), np.asarray(answers, np.int64)
+        given, held = questions[:, : self.cells], answers[:, : self.cells]
         is_value = (held > BLANK) & (held <= questions[:, self.cells, None] + BLANK)
         lawful = (given == PADDING) | (is_value & ((given == BLANK) | (given == held)))
         members = questions[:, self.cells + HEADER :]
-        values = np.take_along_axis(held * is_value, (members // 2 - 1).clip(0, self.cells - 1), 1)
-        pairs = np.sort(((members % 2).cumsum(1) * self.vocab_size + values) * (members > 0), 1)
+        values = _take(held * is_value, (members // 2 - 1).clip(0, self.cells - 1))
+        pairs = ((members % 2).cumsum(1) * self.vocab_size + values) * (members > 0)
+        pairs = _take(pairs, pairs.argsort(1))
         twice = (pairs[:, 1:] == pairs[:, :-1]) & (pairs[:, 1:] > 0)
-        return np.asarray(lawful.all(1) & ~twice.any(1))
+        return lawful.all(1) & ~twice.any(1)
 
     def generate(
         self, count: int, rng: np.random.Generator, clues: int | None = None

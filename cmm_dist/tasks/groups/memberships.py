@@ -128,7 +128,9 @@ class Layout:
     def memberships(self, inputs: Tensor) -> Memberships:
         puzzles = inputs.shape[0]
         if self.fixed:
-            members = inputs.new_tensor(self.fixed).expand(puzzles, -1)
+            # Copied from pinned memory, the list does not make the host wait for a GPU.
+            row = torch.tensor(self.fixed, pin_memory=inputs.is_cuda)
+            members = row.to(inputs.device, non_blocking=True).expand(puzzles, -1)
         else:
             members = inputs[:, self.cells + HEADER :]
         real, slot = members > 1, torch.arange(puzzles, device=inputs.device)[:, None]

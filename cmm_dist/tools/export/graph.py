@@ -24,9 +24,10 @@ _OPSET, _MARKS, _ONE = 18, "cmm", "one/"
 
 
 def _marked(mark: str, state: State) -> State:
+    """The same state, passed through a node of our own that can be found in the graph."""
     dtypes, shapes = [z.dtype for z in state], [z.shape for z in state]
-    return State(
-        *torch.onnx.ops.symbolic_multi_out(
+    return state._make(
+        torch.onnx.ops.symbolic_multi_out(
             f"{_MARKS}::{mark}", state, dtypes=dtypes, shapes=shapes, version=1
         )
     )
@@ -56,9 +57,9 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def _traced(network: Network, inputs: Sequence[Tensor], free: bool) -> ModelProto:
-    shapes = tuple({0: torch.export.Dim.DYNAMIC} if free else None for _ in inputs)
-    prefix = "" if free else _ONE
+def _traced(network: Network, inputs: Sequence[Tensor], any_batch: bool) -> ModelProto:
+    shapes = tuple({0: torch.export.Dim.DYNAMIC} if any_batch else None for _ in inputs)
+    prefix = "" if any_batch else _ONE
     try:
         with _quietly(), torch.no_grad():
             program = torch.export.export(_OneCycle(network), tuple(inputs), dynamic_shapes=shapes)
@@ -87,14 +88,14 @@ def takes_any_batch(model: ModelProto) -> bool:
 
 
 def trace(network: Network, inputs: Sequence[Tensor]) -> ModelProto:
-    """One cycle, for any batch. If the code fixes its batch, as `len(h)` does, for one puzzle."""
+    """Trace one cycle for any batch size, or for one puzzle if the mixer's code fixes the size."""
     with suppress(UserError):
-        return _traced(network, inputs, free=True)
-    return _traced(network, [tensor[:1] for tensor in inputs], free=False)
+        return _traced(network, inputs, any_batch=True)
+    return _traced(network, [tensor[:1] for tensor in inputs], any_batch=False)
 
 
 def _within(node: NodeProto) -> Iterator[NodeProto]:
-    """The node, and those of its branches or body."""
+    """The node itself, and every node in its subgraphs."""
     yield node
     for attribute in node.attribute:
         for inner in attribute.g.node:
@@ -108,7 +109,10 @@ def _constant(name: str, kind: int, shape: list[int], value: int) -> NodeProto:
 
 
 def _loop(graph: GraphProto, cycles: int) -> list[NodeProto]:
-    """What does not depend on the state, such as x, is computed once, before the loop."""
+    """The graph's nodes, with those between the two marks as the body of a Loop.
+
+    What does not depend on the state, such as x, is computed once, before the loop.
+    """
     enter, leave = (node for node in graph.node if node.domain == _MARKS)
     inside, behind = set(enter.output), set(leave.output)
     before, body, after = list[NodeProto](), list[NodeProto](), list[NodeProto]()
@@ -123,8 +127,14 @@ def _loop(graph: GraphProto, cycles: int) -> list[NodeProto]:
         else:
             before.append(node)
 
+    types = {value.name: value.type.tensor_type for value in graph.value_info}
+    carried = [types[name] for name in enter.output]
+
     def states(names: Sequence[str]) -> list[onnx.ValueInfoProto]:
-        return [helper.make_tensor_value_info(n, TensorProto.FLOAT, [None] * 3) for n in names]
+        return [
+            helper.make_tensor_value_info(name, tensor.elem_type, [None] * len(tensor.shape.dim))
+            for name, tensor in zip(names, carried, strict=True)
+        ]
 
     def scalar(name: str, kind: int) -> onnx.ValueInfoProto:
         return helper.make_tensor_value_info(name, kind, [])
@@ -139,12 +149,18 @@ def _loop(graph: GraphProto, cycles: int) -> list[NodeProto]:
         ],
         [scalar("goes_on", TensorProto.BOOL), *states(leave.input)],
     )
-    loop = helper.make_node("Loop", ["cycles", "", *enter.input], leave.output, body=cycle)
-    return [*before, _constant("cycles", TensorProto.INT64, [], cycles), loop, *after]
+    # ONNX allows a Loop without a condition, but its reference evaluator then runs no cycle.
+    return [
+        *before,
+        _constant("cycles", TensorProto.INT64, [], cycles),
+        _constant("always", TensorProto.BOOL, [], True),
+        helper.make_node("Loop", ["cycles", "always", *enter.input], leave.output, body=cycle),
+        *after,
+    ]
 
 
 def _one_at_a_time(single: GraphProto) -> GraphProto:
-    """A graph for one puzzle, as the body of a Scan over the batch."""
+    """Wrap a graph for one puzzle in a Scan over the batch."""
     whole = helper.make_graph([], single.name, single.input, single.output)
     for value in (*whole.input, *whole.output):
         value.name = value.name.removeprefix(_ONE)
@@ -162,7 +178,7 @@ def _one_at_a_time(single: GraphProto) -> GraphProto:
 
 
 def looped(traced: ModelProto, cycles: int) -> ModelProto:
-    """The whole forward pass, of so many cycles."""
+    """Turn one traced cycle into the whole forward pass, which runs `cycles` of them."""
     old = traced.graph
     nodes = _loop(old, cycles)
     parts = (part for node in nodes for part in _within(node))

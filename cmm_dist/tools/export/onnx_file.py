@@ -1,4 +1,4 @@
-"""The work of `cmm export`: a file is written only once onnxruntime gives our logits from it."""
+"""`cmm export`. The file is written only after onnxruntime has reproduced the model's logits."""
 
 import json
 from collections.abc import Sequence
@@ -30,7 +30,8 @@ TOLERANCE = 1e-3
 # An ONNX file starts with the format's version and then the producer's name.
 ONNX = OutputFile("cmm export", rb"\x08.\x12\x08cmm-dist")
 _PUZZLES, _FEW_CYCLES = 3, 2
-_ROUNDING, _MARGIN = 2.0**-22, 30
+_ROUNDING = 2.0**-22  # changes the last bits of a float32
+_MARGIN = 30  # how many times its own rounding error the export may differ from the model
 
 
 def _sized_like(network: Network, puzzles: str) -> Network:
@@ -51,14 +52,14 @@ def _trial_inputs(network: Network) -> list[Tensor]:
 
 
 @torch.no_grad()
-def _ours(
+def _torch_logits(
     network: Network,
     inputs: Sequence[Tensor],
     cycles: int,
     nudge: float = 0,
     dtype: torch.dtype = torch.float32,
 ) -> np.ndarray:
-    """[puzzles, numbers]: all logits. `nudge` moves each weight by about that share of itself."""
+    """All logits of each puzzle in one row. `nudge` perturbs each weight by that relative size."""
     generator = torch.Generator()
     weights = {
         name: weight * (1 + nudge * torch.randn(weight.shape, generator=generator))
@@ -72,55 +73,58 @@ def _ours(
     return torch.cat([part.flatten(1) for part in recursion.read(state.z_h)], 1).numpy()
 
 
-def _own_gaps(
-    network: Network, inputs: Sequence[Tensor], cycles: int, ours: np.ndarray
+def _rounding_errors(
+    network: Network, inputs: Sequence[Tensor], cycles: int, expected: np.ndarray
 ) -> np.ndarray:
-    """[puzzles]: how far rounding moves our own logits, alone and with the last bits changed."""
-    alone = [[part[row : row + 1] for part in inputs] for row in range(len(ours))]
-    again = np.vstack([_ours(network, puzzle, cycles, _ROUNDING) for puzzle in alone])
-    return np.abs(again - ours).max(1)
+    """For each puzzle, how far torch's logits move with another batch size and rounded weights."""
+    alone = [[part[row : row + 1] for part in inputs] for row in range(len(expected))]
+    again = np.vstack([_torch_logits(network, puzzle, cycles, _ROUNDING) for puzzle in alone])
+    return np.abs(again - expected).max(1)
 
 
-def _gaps(model: onnx.ModelProto, inputs: Sequence[Tensor], ours: np.ndarray) -> np.ndarray:
-    """[puzzles]: the most that a logit differs, in the whole batch and for the first one alone."""
+def _onnx_errors(
+    model: onnx.ModelProto, inputs: Sequence[Tensor], expected: np.ndarray
+) -> np.ndarray:
+    """For each puzzle, the largest error of a logit under onnxruntime, at two batch sizes."""
     options = onnxruntime.SessionOptions()
     options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
-    gaps = np.zeros(len(ours))
+    errors = np.zeros(len(expected))
     try:
         content, providers = model.SerializeToString(), ["CPUExecutionProvider"]
         session = onnxruntime.InferenceSession(content, options, providers=providers)
-        for count in (1, len(ours)):
+        for count in (1, len(expected)):
             given = {name: t[:count].numpy() for name, t in zip(graph.INPUTS, inputs, strict=False)}
             found = np.hstack([part.reshape(count, -1) for part in session.run(None, given)])
-            gaps[:count] = np.maximum(gaps[:count], np.abs(found - ours[:count]).max(1))
+            errors[:count] = np.maximum(errors[:count], np.abs(found - expected[:count]).max(1))
     except Exception as error:  # onnxruntime's errors share no other class
         cause = " ".join(str(error).split())[:400]
         raise CmmError(f"onnxruntime cannot run the export, so none is written: {cause}") from None
-    return gaps
+    return errors
 
 
 def _checked(network: Network, cycles: int) -> tuple[onnx.ModelProto, float]:
-    """With its largest difference from our logits."""
+    """Export the model, and return it with the largest difference from torch's logits."""
     inputs = _trial_inputs(network)
-    if not np.isfinite(ours := _ours(network, inputs, cycles)).all():
+    if not np.isfinite(expected := _torch_logits(network, inputs, cycles)).all():
         raise UserError("this model's own logits are not finite, so no export can be checked")
     traced = graph.trace(network, inputs)
     model = graph.looped(traced, cycles)
-    gaps = _gaps(model, inputs, ours)
-    if not gaps.max() <= TOLERANCE:  # the rounding may be ours
+    errors = _onnx_errors(model, inputs, expected)
+    if not errors.max() <= TOLERANCE:  # the rounding error may be torch's
         with suppress(RuntimeError):  # a mixer need not work in float64
-            exact = _ours(network, inputs, cycles, dtype=torch.float64)
-            gaps = np.fmin(gaps, _gaps(model, inputs, exact))
-    if not gaps.max() <= TOLERANCE:
+            exact = _torch_logits(network, inputs, cycles, dtype=torch.float64)
+            errors = np.fmin(errors, _onnx_errors(model, inputs, exact))
+    if not errors.max() <= TOLERANCE:
         # Some models magnify rounding, in any runtime, and may differ as they do from themselves.
         # After many cycles that could excuse anything, so the first few are compared too.
-        own = _own_gaps(network, inputs, cycles, ours)
-        first = _ours(network, inputs, few := min(cycles, _FEW_CYCLES))
-        early = _gaps(graph.looped(traced, few), inputs, first)
-        allowed = TOLERANCE + _MARGIN * np.stack([own, _own_gaps(network, inputs, few, first)])
-        if not (np.stack([gaps, early]) <= allowed).all():
+        own = _rounding_errors(network, inputs, cycles, expected)
+        first = _torch_logits(network, inputs, few := min(cycles, _FEW_CYCLES))
+        early = _onnx_errors(graph.looped(traced, few), inputs, first)
+        own_early = _rounding_errors(network, inputs, few, first)
+        allowed = TOLERANCE + _MARGIN * np.stack([own, own_early])
+        if not (np.stack([errors, early]) <= allowed).all():
             raise CmmError(
-                f"the export's logits differ from ours by {max(gaps.max(), early.max()):.2g}, so "
+                f"the export's logits differ from ours by {max(errors.max(), early.max()):.2g}, so "
                 f"none is written. Does the mixer {network.config.mixer} compute outside torch, "
                 "or keep anything between calls?"
             )
@@ -133,7 +137,7 @@ def _checked(network: Network, cycles: int) -> tuple[onnx.ModelProto, float]:
             f"the mixer {network.config.mixer} fixes its batch size, as `len(h)` does and "
             "`h.shape[0]` does not. The file takes any batch, but works a puzzle at a time"
         )
-    return model, float(gaps.max())
+    return model, float(errors.max())
 
 
 def _metadata(network: Network, card: Card, segments: int) -> dict[str, str]:
