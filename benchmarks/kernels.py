@@ -52,9 +52,9 @@ def preset_for(part: str) -> str:
 
 
 def _with_only(term: str | None, config: Config) -> Config:
-    weights: Any = config.loss.weights
+    weights: Any = config.loss.terms
     only = {name: float(name == term) for name in [*weights.model_dump(), *filter(None, [term])]}
-    loss = config.loss.model_copy(update={"weights": weights.model_copy(update=only)})
+    loss = config.loss.model_copy(update={"terms": weights.model_copy(update=only)})
     return config.model_copy(update={"loss": loss})
 
 

@@ -138,7 +138,7 @@ def cmm(bench: Bench) -> Iterator[Row]:
     with (
         bench.ours("trm_sudoku", *_D128) as trm,
         bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT) as one,
-        bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT, "loss.weights.equil_x=1") as both,
+        bench.ours("sudoku_512", *_D128, *_ONE_SEGMENT, "loss.terms.equil_x=0.004") as both,
     ):
         seconds = bench.turns({"trm": trm, "one": one, "both": both}, 6)
     name = "CMM step (noise, repulsion, {}) against our TRM step"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cmm_dist.config.schema import Config
     from cmm_dist.evaluation.model import Model
     from cmm_dist.evaluation.scorer import Scorer
     from cmm_dist.model.ends import Ends
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from cmm_dist.plugins import Kind, Part
     from cmm_dist.training.api import Run
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Block",
     "Ends",
@@ -23,6 +24,7 @@ __all__ = [
     "build_shards",
     "evaluate",
     "load",
+    "load_config",
     "register",
     "train",
 ]
@@ -51,6 +53,16 @@ def load(model: str | Path, *, device: str | None = None, precision: str = "auto
     from cmm_dist.evaluation.model import Model  # torch takes seconds to import
 
     return Model.load(model, device=device, precision=precision)
+
+
+def load_config(config: str | Path, settings: Mapping[str, Any] | None = None) -> "Config":
+    """Return the validated settings of a preset or YAML file, with `settings` on top.
+
+    `settings` has dotted or nested keys, as in `{"model.hidden_size": 64}`.
+    """
+    from cmm_dist.config import loader
+
+    return loader.load_config(config, settings or {})
 
 
 def build_shards(out: str | Path, *, train: Any = None, test: Any = None, **flags: Any) -> Path:

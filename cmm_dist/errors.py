@@ -4,11 +4,16 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from cmm_dist.utils.urls import without_secrets
+
 
 class CmmError(Exception):
     """A failure whose message names the cause and, where there is one, the remedy."""
 
     exit_status = 1
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(without_secrets(str(message)))
 
 
 class UserError(CmmError):

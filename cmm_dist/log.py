@@ -4,8 +4,18 @@ import logging
 import re
 import sys
 
+from cmm_dist.utils.urls import without_secrets
+
 log = logging.getLogger("cmm_dist")
 _COMMANDS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def _drop_secrets(record: logging.LogRecord) -> bool:
+    record.msg, record.args = without_secrets(record.getMessage()), None
+    return True
+
+
+log.addFilter(_drop_secrets)  # on the logger, so that it also covers files and users' handlers
 
 
 def printable(text: str) -> str:

@@ -28,10 +28,17 @@ Kind = Literal["task", "mixer", "loss", "optimizer", "halting"]
 Part = TypeVar("Part", bound=Callable[..., Any])
 
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
-# Format version 1 of the settings: the terms that are on by default, and those whose entry under
-# `loss.weights` counts times `loss.aux_scale`.
-DEFAULT_WEIGHTS = {"lm": 1.0, "bce": 0.5}
-SCALED = ("rep_x", "rep_z", "equil_x", "equil_z", "rh_stable", "rh_unstable", "return_z")
+_METHOD_TERMS = (
+    "lm",
+    "bce",
+    "rep_x",
+    "rep_z",
+    "equil_x",
+    "equil_z",
+    "rh_stable",
+    "rh_unstable",
+    "return_z",
+)
 # The module that registers each of ours.
 # Settings are checked by name alone, before torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
@@ -44,7 +51,7 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
         "lean_grid": "tasks.sudoku.mixer",
         "groups": "tasks.groups.mixer",
     },
-    "loss": dict.fromkeys([*DEFAULT_WEIGHTS, *SCALED], "objective.method")
+    "loss": dict.fromkeys(_METHOD_TERMS, "objective.method")
     | {"wave": "tasks.maze.wave", "conflicts": "tasks.groups.conflicts"},
     "optimizer": {
         "adam_atan2": "training.optimizers.adam",

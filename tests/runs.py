@@ -45,7 +45,7 @@ OURS = [
     "loss.repulsion_group=4",
     "loss.aux_stride=3",
     "loss.balance.every=2",
-    "loss.weights.return_z=250",
+    "loss.terms.return_z=1",
     "model.euler_step=0.7",
 ]
 # The shipped models' recipes. The second needs mazes.

@@ -53,7 +53,7 @@ def test_a_config_means_the_same_however_it_was_saved(tmp_path, content):
         ("", "expected settings"),
         ("base: mine.yaml\n", "leads back"),
         ("base: sudoku_64\n", "sudoku_64 is neither.*sudoku_128"),
-        ("format_version: 2\n", "version 2; upgrade"),
+        ("format_version: 3\n", "version 3; upgrade"),
         ("arch: {H_cycles: 3}\n", "arch.H_cycles. Did you mean model.h_cycles"),
         ("modle: {layers: 1}\n", "modle.layers. Did you mean model.layers"),
     ],

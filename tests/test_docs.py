@@ -48,7 +48,7 @@ def test_the_method_page_names_functions_that_exist():
 def test_every_setting_and_preset_is_documented():
     text = page("training.md")
     keys = {
-        re.sub(rf"(weights|priority)\.({'|'.join(TERMS)})$", r"\1.<term>", key)
+        re.sub(rf"(terms|priority)\.({'|'.join(TERMS)})$", r"\1.<term>", key)
         for key in settings_of(Config())
     }
 

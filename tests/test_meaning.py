@@ -1,4 +1,4 @@
-"""Settings mean what they say, and what they meant in a release."""
+"""Settings mean what they say."""
 
 import logging
 
@@ -7,12 +7,11 @@ import yaml
 
 from cmm_dist.config.loader import (
     chosen_keys,
-    dump_config,
-    load_as_released,
     load_config,
     presets,
 )
 from cmm_dist.config.schedule import Schedule
+from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import get_task
 from cmm_dist.training.ignored import warn_of_idle_settings
@@ -23,34 +22,33 @@ def test_a_presets_weights_are_the_numbers_that_multiply_its_terms(preset):
     written = yaml.safe_load(presets()[preset].read_text()).get("loss", {})
     loss = load_config(preset).loss
 
-    assert "weights" not in written and "aux_scale" not in written
     assert all(loss.active.get(term, 0) == float(w) for term, w in written.get("terms", {}).items())
-    assert all(getattr(loss.weights, term) == weight for term, weight in loss.active.items())
+    assert all(getattr(loss.terms, term) == weight for term, weight in loss.active.items())
 
 
 @pytest.mark.parametrize(
-    ("words", "rep_x", "rep_z"),
+    ("word", "remedy"),
     [
-        (["loss.terms.rep_x=2"], 2, 0.1),
-        (["loss.weights.rep_x=500"], 2, 0.1),
-        (["loss.aux_scale=0.008"], 8, 0.2),
-        (["loss.aux_scale=1", "loss.weights.rep_x=3"], 3, 25),
+        ("loss.weights.equil_z=0.5", "as before: loss.terms.equil_z=0.002$"),
+        ("loss.weights.bce=0.5", "as before: loss.terms.bce=0.5$"),
+        ("loss.weights.rep_x=much", "Use loss.terms.NAME"),
+        ("loss.aux_scale=0.008", "Use loss.terms.NAME"),
     ],
 )
-def test_a_released_spelling_keeps_its_meaning_on_todays_preset(tmp_path, words, rep_x, rep_z):
-    file, stored = tmp_path / "mine.yaml", tmp_path / "config.yaml"
-    file.write_text("\n".join(["base: sudoku_512", *(word.replace("=", ": ") for word in words)]))
-    stored.write_text(dump_config(load_config(file)))
+def test_an_old_weight_is_refused_with_what_to_write_instead(tmp_path, word, remedy):
+    file = tmp_path / "mine.yaml"
 
-    for config in (load_config("sudoku_512", words), load_config(file), load_config(stored)):
-        active = config.loss.active
-        assert (active["rep_x"], active["rep_z"]) == pytest.approx((rep_x, rep_z))
-    assert load_config(file, ["loss.terms.rep_x=7"]).loss.active["rep_x"] == 7
+    with pytest.raises(UserError, match=f"^command line: .*{remedy}"):
+        load_config("sudoku_512", [word])
+    for head in ("", "base: sudoku_512\n", "format_version: 1\nbase: sudoku_512\n"):
+        file.write_text(head + word.replace("=", ": "))
+        with pytest.raises(UserError, match=f"mine.yaml: .*{remedy}"):
+            load_config(file)
 
 
 def test_a_new_run_gets_no_default_that_is_known_to_fail_unless_it_asks(tmp_path):
     file = tmp_path / "mine.yaml"
-    file.write_text("loss: {weights: {rep_z: 25}, balance: {enabled: true}}")
+    file.write_text("loss: {terms: {rep_z: 0.1}, balance: {enabled: true}}")
     asked = ["loss.balance.rule=equal", "loss.repulsion_group=null"]
 
     def chosen(config):
@@ -58,15 +56,16 @@ def test_a_new_run_gets_no_default_that_is_known_to_fail_unless_it_asks(tmp_path
 
     assert chosen(load_config(file)) == ("capped", 4, 0.1)
     assert chosen(load_config(file, asked)) == ("equal", None, 0.1)
-    assert chosen(load_as_released(file, release=2)) == ("equal", None, 0.1)
+    assert chosen(load_config(file, ["train.micro_batch_size=3"])) == ("capped", 3, 0.1)
 
 
-def test_the_cosine_ends_with_the_minutes_except_in_a_released_run():
+def test_the_cosine_ends_with_the_minutes_unless_it_is_told_not_to():
     words = ["train.max_steps=100000", "train.max_minutes=10", "optim.lr=1", "optim.final_ratio=0"]
-    today, then = (Schedule(load("demo", words), 1000) for load in (load_config, load_as_released))
+    by_minutes = Schedule(load_config("demo", words), 1000)
+    by_steps = Schedule(load_config("demo", [*words, "optim.follow_minutes=false"]), 1000)
 
-    assert [today.learning_rate(21, s) for s in (300, 600)] == pytest.approx([0.5, 0])
-    assert then.learning_rate(21, 600) == pytest.approx(1)
+    assert [by_minutes.learning_rate(21, s) for s in (300, 600)] == pytest.approx([0.5, 0])
+    assert by_steps.learning_rate(21, 600) == pytest.approx(1)
 
 
 def warnings_of(*words, source="trm_maze"):

@@ -17,7 +17,7 @@ from tests import runs
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LIFE, PARTS = EXAMPLES / "life.py", EXAMPLES / "mixer_and_loss.py"
 OWN = [f"plugins={PARTS}", "model.mixer=window", "model.options.reach=2"]
-OWN += ["loss.weights.small_logits=5", "loss.options.small_logits.limit=0.1", "run.eval_every=3"]
+OWN += ["loss.terms.small_logits=5", "loss.options.small_logits.limit=0.1", "run.eval_every=3"]
 
 
 def cmm(*words):
@@ -115,7 +115,7 @@ def test_tokens_alone_make_a_task_and_each_missing_member_is_named(tmp_path, cap
     [
         ("model.options.raech=1", "no option of the mixer window; its options are reach"),
         ("loss.options.small_logits.limit=high", "valid number"),
-        ("loss.weights.small_logit=1", "Did you mean loss.weights.small_logits"),
+        ("loss.terms.small_logit=1", "Did you mean loss.terms.small_logits"),
         ("plugins=absent.py", "the plugin absent.py does not exist"),
     ],
 )

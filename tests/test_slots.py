@@ -9,7 +9,7 @@ from cmm_dist.errors import UserError
 def layout_of(total, ranks, group=None, micro=None):
     keys = ("train.batch_size", "loss.repulsion_group", "train.micro_batch_size")
     values = dict(zip(keys, (total, group, micro), strict=True))
-    return lay_out(config_from(values | {"loss.weights.rep_z": 1}), ranks)
+    return lay_out(config_from(values | {"loss.terms.rep_z": 0.004}), ranks)
 
 
 def test_250_slots_on_8_ranks_are_dealt_unevenly():

@@ -15,6 +15,7 @@ from cmm_dist import __version__
 from cmm_dist.errors import CmmError, no_exit
 from cmm_dist.log import log_to_stderr, printable
 from cmm_dist.model.threads import let_idle_threads_sleep
+from cmm_dist.utils.urls import without_secrets
 
 COMMANDS = {
     "shards": "shards",
@@ -88,7 +89,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if rest and hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
         args.overrides += rest
     elif rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        parser.error(without_secrets(f"unrecognized arguments: {' '.join(rest)}"))
     return args
 
 

@@ -1,6 +1,7 @@
 """The batch step of a job: check the arguments, start a task on each node, then requeue or end."""
 
 import argparse
+import json
 import os
 import shlex
 import signal
@@ -21,12 +22,16 @@ if TYPE_CHECKING:
 
 _DEFAULT_CONFIG = "configs/sudoku_512.yaml"
 _ARGS_FILE = "CMM_ARGS_FILE"
+_SECRET_ARGS = "CMM_SECRET_ARGS"  # a sweep's URLs with their secrets, which that file leaves out
 
 
 def command_from(words: list[str]) -> list[str]:
     """The `cmm` command for the script's arguments, which follow those of $CMM_ARGS_FILE."""
     if name := os.environ.get(_ARGS_FILE):
-        words = _line_of(Path(name), int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))) + words
+        index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
+        secrets = json.loads(os.environ.get(_SECRET_ARGS, "{}"))
+        own = [word for word, tasks in secrets.items() if index in tasks]
+        words = _line_of(Path(name), index) + own + words
     if words[:1] in (["check"], ["eval"]):
         return words
     named = any(word.partition("=")[0] == "--config" for word in words)

@@ -5,6 +5,7 @@ YAML scalars are kept as text and typed by the schema. YAML 1.1 would read `1e-4
 """
 
 import difflib
+import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,20 @@ import pydantic
 import yaml
 
 from cmm_dist import plugins
+from cmm_dist.config import migration
 from cmm_dist.config.hints import hint_for
 from cmm_dist.config.schema import TERMS, Config
-from cmm_dist.config.weights import TERM, WEIGHT, layered, unscaled
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.text import read_text
+from cmm_dist.utils.urls import values_without_secrets
 
-FORMAT_VERSION = 1
+# A dict with dotted or nested keys, or `key=value` words as on the command line.
+Overrides = Mapping[str, Any] | Iterable[str]
+
 # Sections whose keys come from plugins, and so are checked once those are loaded.
 _OPEN = ("model.options.", "optim.options.", "loss.options.", "act.options.")
-_BY_TERM = ("loss.terms", "loss.weights", "loss.balance.priority")
-RELEASES = (2, 1)  # whose presets are kept, in configs/released-N, where they have changed since
+_BY_TERM = ("loss.terms", "loss.balance.priority")
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -68,8 +71,37 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def settings_of(config: Config) -> dict[str, Any]:
+def _with_secrets(config: Config) -> dict[str, Any]:
     return flatten(config.model_dump(mode="json"))
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """Return every setting by its dotted key, fit to store or show: URLs lose their secrets."""
+    return values_without_secrets(_with_secrets(config))
+
+
+def replace_settings(config: Config, changes: Mapping[str, Any]) -> Config:
+    """Return a validated copy with some dotted keys changed. URLs keep their secrets."""
+    return config_from(_with_secrets(config) | dict(changes))
+
+
+def secret_overrides(config: Config) -> list[str]:
+    """Return the `key=value` words that give a stored copy of `config` its secrets back."""
+    stored = settings_of(config)
+    return override_words({k: v for k, v in _with_secrets(config).items() if v != stored[k]})
+
+
+def override_words(overrides: Overrides) -> list[str]:
+    """Return `key=value` words, so that Python and the command line mean exactly the same."""
+
+    def as_text(value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return json.dumps(value, default=str)
+        return "null" if value is None else str(value)
+
+    if isinstance(overrides, Mapping):
+        return [f"{key}={as_text(value)}" for key, value in flatten(overrides).items()]
+    return [overrides] if isinstance(overrides, str) else list(overrides)
 
 
 def presets() -> dict[str, Path]:
@@ -90,7 +122,8 @@ def _locate(name: str, beside: Path) -> Path:
 
 def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     """Refuse unknown keys. A section whose lines are all commented out is dropped."""
-    valid = [*settings_of(Config()), *(TERM + term for term in TERMS)]
+    migration.refuse_old_weights(settings, origin)
+    valid = list(_with_secrets(Config()))
     valid += [k for k in settings if k.startswith(_OPEN) or k.rpartition(".")[0] in _BY_TERM]
     for key, value in settings.items():
         inside = [name for name in valid if name.startswith(f"{key}.")]
@@ -102,41 +135,39 @@ def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key in valid}
 
 
-def _as_released(path: Path, release: int) -> Path:
-    """If the file is a preset that has changed since that release, what it was then."""
-    preset = presets().get(path.stem)
-    if preset is None or preset.read_bytes() != path.read_bytes():
-        return path
-    forms = (preset.parent / f"released-{n}" / preset.name for n in RELEASES[::-1] if n >= release)
-    return next(filter(Path.is_file, forms), preset)
-
-
-def _read_file(path: Path, released: int = 0, above: tuple[Path, ...] = ()) -> dict[str, Any]:
-    path = _as_released(path, released) if released else path
-    if path.resolve() in above:
-        raise UserError(f"{path}: `base:` leads back to this file")
+def _read_one_file(path: Path) -> tuple[dict[str, Any], str | None]:
+    """Return the file's own settings in today's format, and the name of its base."""
     tree = parse_yaml(read_text(path), str(path))
     if not isinstance(tree, dict):
         raise UserError(f"{path}: expected settings such as `optim: {{lr: 1e-4}}`, and found none")
-    if (version := tree.pop("format_version", str(FORMAT_VERSION))) != str(FORMAT_VERSION):
-        raise UserError(f"{path} has format version {version}; upgrade cmm-dist to read it")
-    inherited = {}
-    if base := tree.pop("base", None):
-        found = _locate(str(base), path.parent)
-        if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
-            found = presets().get(path.stem, found)
-        inherited = _read_file(found, released, (*above, path.resolve()))
-    return layered(inherited, _known(flatten(tree), str(path)))
+    version = migration.readable_version(tree.pop("format_version", migration.FORMAT_VERSION), path)
+    settings = flatten(tree)
+    if migration.is_stored_in_format_1(version, settings):
+        settings = migration.migrate_settings(settings, path)
+    base = settings.pop("base", None)
+    return _known(settings, str(path)), base and str(base)
 
 
-def _read_overrides(overrides: Iterable[str]) -> dict[str, Any]:
+def _read_file(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """Return the file's settings on top of those of its bases."""
+    if path.resolve() in children:
+        raise UserError(f"{path}: `base:` leads back to this file")
+    settings, base = _read_one_file(path)
+    if not base:
+        return settings
+    found = _locate(base, path.parent)
+    if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
+        found = presets().get(path.stem, found)
+    return _read_file(found, (*children, path.resolve())) | settings
+
+
+def _read_overrides(overrides: Overrides) -> dict[str, Any]:
     settings: dict[str, Any] = {}
-    for override in overrides:
+    for override in override_words(overrides):
         key, equals, value = override.partition("=")
         if not equals:
             raise UserError(f"expected key=value, such as optim.lr=1e-4, and got {override!r}")
         typed = parse_yaml(value, override) if value.startswith("[") else value
-        settings.pop(key.replace(WEIGHT, TERM), None)  # the last word holds, in either spelling
         settings[key] = None if typed in _NULLS else typed
     return _known(settings, "command line")
 
@@ -145,9 +176,7 @@ def _explain(error: pydantic.ValidationError, settings: Mapping[str, Any]) -> st
     problems: dict[str, list[str]] = {}
     for item in error.errors():
         place = ".".join(map(str, item["loc"]))
-        key = next(
-            (k for k in settings if f"{place}.".startswith(f"{k.replace(TERM, WEIGHT)}.")), None
-        )
+        key = next((k for k in settings if f"{place}.".startswith(f"{k}.")), None)
         where = f"{key}={settings[key]}: " if key else ""
         problems.setdefault(where, []).append(item["msg"].removeprefix("Value error, "))
     return "; ".join(where + ", or ".join(causes) for where, causes in problems.items())
@@ -156,8 +185,7 @@ def _explain(error: pydantic.ValidationError, settings: Mapping[str, Any]) -> st
 def config_from(settings: Mapping[str, Any]) -> Config:
     """Validate dotted keys and their values."""
     tree: dict[str, Any] = {}
-    has_terms = any(key.startswith(TERM) for key in settings)
-    for key, value in (unscaled(settings) if has_terms else settings).items():
+    for key, value in settings.items():
         *sections, name = key.split(".")
         node = tree
         for section in sections:
@@ -169,7 +197,7 @@ def config_from(settings: Mapping[str, Any]) -> Config:
         raise UserError(f"bad setting: {_explain(error, settings)}") from None
 
 
-def _with_plugins(settings: dict[str, Any], for_a_new_run: bool = False) -> Config:
+def _with_plugins(settings: dict[str, Any]) -> Config:
     """Run the plugins that the settings name, and check all that depends on them."""
     plugins.load(config_from({"plugins": settings.get("plugins")}).plugins)
     plugins.names("mixer")  # and the installed ones, whose checks the schema calls
@@ -182,8 +210,9 @@ def _with_plugins(settings: dict[str, Any], for_a_new_run: bool = False) -> Conf
                 f"unknown setting {key}. Did you mean {section}.{nearest}? A loss term of your "
                 "own needs its file under `plugins`"
             )
-    if for_a_new_run:
-        config = config_from(settings := _safer_defaults(config) | settings)
+    if config.loss.repels and config.train.micro_batch_size in (2, 3):
+        # The default group would not fit into one micro-batch.
+        settings = {"loss.repulsion_group": config.train.micro_batch_size} | settings
     model, optim, by_term = config.model, config.optim, config.loss.options.model_dump()
     parts: list[tuple[plugins.Kind, str, str, str, Any]] = [
         ("mixer", model.mixer, "model.mixer", "model.options", model.options.model_dump()),
@@ -193,7 +222,7 @@ def _with_plugins(settings: dict[str, Any], for_a_new_run: bool = False) -> Conf
     for term, given in by_term.items():
         parts.append(("loss", term, "loss.options", f"loss.options.{term}", given))
     for term in config.loss.active.keys() - by_term.keys():
-        parts.append(("loss", term, "loss.weights", f"loss.options.{term}", {}))
+        parts.append(("loss", term, "loss.terms", f"loss.options.{term}", {}))
     for kind, name, named_by, key, given in parts:
         try:
             plugins.require(kind, name)
@@ -206,51 +235,39 @@ def _with_plugins(settings: dict[str, Any], for_a_new_run: bool = False) -> Conf
     if balance.enabled and balance.rule == "capped" and not config.loss.with_role("task"):
         raise UserError(
             "bad setting: loss.balance.rule=capped measures against the task's own loss; raise "
-            'loss.terms.lm, or register your term with role="task"'
+            'loss.terms.lm, register your term with role="task", or set loss.balance.rule=equal'
         )
     return config_from(settings)
 
 
-def _safer_defaults(config: Config) -> dict[str, Any]:
-    """The schema's defaults complete what releases stored. These serve a new run better."""
-    loss = config.loss
-    better = {
-        "act.halting": "confident",
-        "loss.balance.rule": loss.balance.enabled and loss.with_role("task") and "capped",
-        "loss.repulsion_group": loss.repels and max(2, min(4, config.train.micro_batch_size or 4)),
-        "optim.follow_minutes": config.optim.schedule == "cosine",
-    }
-    return {key: value for key, value in better.items() if value}
-
-
 def read_stored_config(path: Path) -> Config:
-    """The settings that a run keeps, for whoever only reads the run. No plugin runs."""
-    return config_from(_read_file(path))
+    """Read a run's settings in order to show them. No plugin runs, and URLs lose their secrets."""
+    return config_from(values_without_secrets(_read_file(path)))
 
 
-def load_config(source: str | Path, overrides: Iterable[str] = ()) -> Config:
-    """`source` is a YAML file or the name of a preset; `overrides` are `key=value` words."""
+def load_config(source: str | Path | Config, overrides: Overrides = ()) -> Config:
+    """Return the validated settings of a preset, YAML file or Config, with `overrides` on top."""
+    if isinstance(source, Config):
+        return _with_plugins(_with_secrets(source) | _read_overrides(overrides))
     path = _locate(str(source), Path())
     if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
         log.warning(f"there is no file {source} here; using the preset {path.stem}")
-    return _with_plugins(layered(_read_file(path), _read_overrides(overrides)), for_a_new_run=True)
+    return _with_plugins(_read_file(path) | _read_overrides(overrides))
 
 
-def chosen_keys(source: str | Path, overrides: Iterable[str] = ()) -> set[str]:
-    """The keys that the user set on top of a preset, or of a file's `base:`."""
-    path, chosen = _locate(str(source), Path()), set(_read_overrides(overrides))
-    tree = parse_yaml(read_text(path), str(path))
-    if "base" in tree and path.resolve() not in map(Path.resolve, presets().values()):
-        chosen |= flatten(tree).keys() - {"base"}
+def chosen_keys(source: str | Path | Config, overrides: Overrides = ()) -> set[str]:
+    """Return the keys that the user set on top of a preset, or of a file's `base:`."""
+    chosen = set(_read_overrides(overrides))
+    if isinstance(source, Config):
+        return chosen
+    path = _locate(str(source), Path())
+    settings, base = _read_one_file(path)
+    if base and path.resolve() not in map(Path.resolve, presets().values()):
+        chosen |= settings.keys()
     return chosen
 
 
-def load_as_released(source: str | Path, overrides: Iterable[str] = (), release: int = 1) -> Config:
-    """What `load_config` gave in one of RELEASES, whose presets and defaults were others."""
-    path = _locate(str(source), Path())
-    return _with_plugins(layered(_read_file(path, release), _read_overrides(overrides)))
-
-
 def dump_config(config: Config) -> str:
-    tree = {"format_version": FORMAT_VERSION} | config.model_dump(mode="json")
-    return yaml.safe_dump(tree, sort_keys=False)
+    """Return every setting as YAML that `load_config` reads back. URLs lose their secrets."""
+    tree = values_without_secrets(config.model_dump(mode="json"))
+    return yaml.safe_dump({"format_version": migration.FORMAT_VERSION} | tree, sort_keys=False)

@@ -1,11 +1,13 @@
 """Every setting, with its type, range and default. `loader` reads them from files."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field, model_validator
 
 from cmm_dist import plugins
+from cmm_dist.utils.urls import values_without_secrets
 
 Term = str  # one of TERMS, or a plugin's
 TERMS: tuple[Term, ...] = tuple(plugins.BUILT_IN["loss"])
@@ -33,6 +35,10 @@ Text = Annotated[str, Field(min_length=1)]
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        """A notebook keeps what it prints, so URLs are shown without their secrets."""
+        return ((name, values_without_secrets(value)) for name, value in super().__repr_args__())
 
 
 class OpenSection(Section):
@@ -116,7 +122,7 @@ class ModelConfig(Section):
 class ActConfig(Section):
     max_segments: Positive = 16  # N_super
     exploration: Fraction = 0.1
-    halting: Text = "bce"
+    halting: Text = "confident"
     options: OpenSection = OpenSection()
 
 
@@ -141,13 +147,13 @@ def _by_term(name: str, kind: Any, defaults: dict[Term, float]) -> Any:
     return type(name, (OpenSection,), {"__annotations__": types, "__module__": __name__, **fields})
 
 
-Weights = _by_term("Weights", Amount, dict.fromkeys(TERMS, 0.0) | plugins.DEFAULT_WEIGHTS)
+Terms = _by_term("Terms", Amount, dict.fromkeys(TERMS, 0.0) | {"lm": 1.0, "bce": 0.5})
 Priority = _by_term("Priority", PositiveAmount, dict.fromkeys(TERMS, 1.0))
 
 
 class BalanceConfig(Section):
     enabled: bool = False
-    rule: Literal["equal", "literal", "capped"] = "equal"
+    rule: Literal["equal", "literal", "capped"] = "capped"
     cap: PositiveAmount = 0.1
     every: Positive = 1  # steps
     segment: Literal["last", "random"] = "last"
@@ -162,10 +168,9 @@ class LossConfig(Section):
     lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
     lm_knee: PositiveAmount | None = None
     label_smoothing: Decay = 0.0
-    weights: Weights = Weights()  # type: ignore[valid-type]
+    terms: Terms = Terms()  # type: ignore[valid-type]
     options: OpenSection = OpenSection()  # by term
-    aux_scale: Amount = 0.004
-    repulsion_group: Annotated[int, Field(ge=2)] | None = None
+    repulsion_group: Annotated[int, Field(ge=2)] | None = 4
     aux_stride: Positive = 1
     return_noise: PositiveAmount = 0.5
     balance: BalanceConfig = BalanceConfig()
@@ -173,12 +178,9 @@ class LossConfig(Section):
     @property
     def active(self) -> dict[Term, float]:
         """What multiplies each term that is on: ours in the order of TERMS, and then users'."""
-        given: dict[Term, float] = dict(self.weights)
-        weights = {
-            term: given[term] * (self.aux_scale if term in plugins.SCALED else 1)
-            for term in [*TERMS, *sorted(given.keys() - TERMS)]
-        }
-        return {term: weight for term, weight in weights.items() if weight > 0}
+        weights: dict[Term, float] = dict(self.terms)
+        ordered = [*TERMS, *sorted(weights.keys() - TERMS)]
+        return {term: weights[term] for term in ordered if weights[term] > 0}
 
     def with_role(self, role: str) -> list[Term]:
         return [term for term in self.active if plugins.traits("loss", term).role == role]
@@ -199,7 +201,7 @@ class LossConfig(Section):
     @model_validator(mode="after")
     def _something_is_learned(self) -> Self:
         if not self.active:
-            raise ValueError("every weight under loss.weights is 0, so nothing would be learned")
+            raise ValueError("every weight under loss.terms is 0, so nothing would be learned")
         return self
 
 
@@ -215,7 +217,7 @@ class OptimConfig(Section):
     clip_norm: Amount = 0.0
     warmup_steps: Count = 2000
     schedule: Literal["constant", "exponential", "cosine"] = "constant"
-    follow_minutes: bool = False  # whether the cosine also ends with `train.max_minutes`
+    follow_minutes: bool = True  # whether the cosine also ends with `train.max_minutes`
     decay_epochs: PositiveAmount = 30_000
     decay_ratio: Annotated[float, Field(gt=0, le=1)] = 0.5
     final_ratio: Fraction = 0.3

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.urls import without_secrets
 
 FAILURE = "failure: "
 _TELLING = ("CUDA_", "NCCL_", "GLOO_", "TORCH_", "PYTORCH_", "OMP_", "SLURM_JOB_ID")  # variables
@@ -28,7 +29,7 @@ class _ToFile(logging.Handler):
         with suppress(OSError):
             self._file.parent.mkdir(exist_ok=True)
             with self._file.open("a", errors="replace") as file:
-                file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}\n")
+                file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {without_secrets(text)}\n")
 
 
 def note_failure(text: str) -> None:

@@ -5,22 +5,27 @@ holds the old card too, under `previous`, and the weights' checksum says which c
 """
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pydantic
 import yaml
 
 from cmm_dist import edits
-from cmm_dist.config.schema import Advice, ModelConfig, Positive, Section
+from cmm_dist.config.migration import FORMAT_VERSION, migrate_card, readable_version
+from cmm_dist.config.schema import ActConfig, Advice, ModelConfig, Positive, Section
 from cmm_dist.errors import UserError, explained
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.urls import values_without_secrets
 
-FORMAT_VERSION = 1
 CARD, WEIGHTS = "config.yaml", "model.safetensors"
 SHIPPED = Path(__file__).parents[1] / "shipped"
+
+
+Notes = Annotated[dict[str, Any], pydantic.AfterValidator(values_without_secrets)]
 
 
 class Card(Section):
@@ -30,23 +35,26 @@ class Card(Section):
     plugins: dict[str, str] = pydantic.Field(default_factory=dict)  # by kind of part
     code: dict[str, str] = pydantic.Field(default_factory=dict)  # of those parts
     model: ModelConfig
-    halting: str | None = None  # the rule's name
+    halting: str  # the rule's name
     halting_options: dict[str, Any] = pydantic.Field(default_factory=dict)
     solve: Advice = Advice()
-    notes: dict[str, Any] = pydantic.Field(default_factory=dict)
+    notes: Notes = pydantic.Field(default_factory=dict)
     checksum: str  # SHA-256 of model.safetensors
     embeddings: str | None = None  # SHA-256 of the file of puzzle embeddings
     previous: "Card | None" = None
 
+    @property
+    def act(self) -> ActConfig:
+        return ActConfig.model_validate({"halting": self.halting, "options": self.halting_options})
+
     def code_now(self) -> edits.Code:
-        """What `code` would be today."""
-        halting = self.halting or ""
+        """Return the fingerprints that the model's plugins have today."""
         return edits.code_of(
-            [("task", self.task), ("mixer", self.model.mixer), ("halting", halting)]
+            [("task", self.task), ("mixer", self.model.mixer), ("halting", self.halting)]
         )
 
     def to_yaml(self) -> str:
-        optional = ("options", "plugins", "code", "halting", "halting_options", "embeddings")
+        optional = ("options", "plugins", "code", "halting_options", "embeddings")
         unused = {key for key in (*optional, "previous") if not getattr(self, key)}
         tree = self.model_dump(mode="json", exclude=unused)
         return yaml.safe_dump({"format_version": FORMAT_VERSION} | tree, sort_keys=False)
@@ -107,6 +115,12 @@ def _read(path: Path) -> bytes:
         return path.read_bytes()
 
 
+def _halting_of_run(run: RunFolder) -> str | None:
+    with suppress(UserError):
+        return run.config().act.halting if run.is_run() else None
+    return None
+
+
 def _parse(content: bytes, origin: Path) -> Card:
     try:
         tree = yaml.safe_load(content)
@@ -114,11 +128,8 @@ def _parse(content: bytes, origin: Path) -> Card:
         tree = None
     if not isinstance(tree, dict) or "format_version" not in tree:
         raise UserError(f"{origin} is damaged or is not a model's; restore it from a copy")
-    if (version := tree.pop("format_version")) != FORMAT_VERSION:
-        raise UserError(
-            f"{origin} has format version {version}, and this cmm-dist reads version "
-            f"{FORMAT_VERSION}; upgrade cmm-dist"
-        )
+    if readable_version(tree.pop("format_version"), origin) == 1:
+        tree = migrate_card(tree, _halting_of_run(RunFolder(origin.absolute().parent.parent)))
     try:
         return Card.model_validate(tree)
     except pydantic.ValidationError as error:

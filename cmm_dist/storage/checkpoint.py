@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import safetensors.torch
 from torch import Tensor
 
+from cmm_dist.config.migration import FORMAT_VERSION
 from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.storage.embeddings import file_name, share_embeddings
-from cmm_dist.storage.run_folder import CHECKSUMS, FORMAT_VERSION, STATE, TENSORS, RunFolder
+from cmm_dist.storage.run_folder import CHECKSUMS, STATE, TENSORS, RunFolder, read_state
 
 
 class Snapshot(NamedTuple):
@@ -63,4 +64,4 @@ def write_checkpoint(run: RunFolder, step: int, snapshot: Snapshot, keep: int) -
 
 def read_checkpoint(folder: Path) -> Snapshot:
     tensors = safetensors.torch.load((folder / TENSORS).read_bytes())
-    return Snapshot(tensors, json.loads((folder / STATE).read_bytes()))
+    return Snapshot(tensors, read_state(folder))

@@ -4,7 +4,6 @@ import hashlib
 import shutil
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,6 @@ from cmm_dist.storage.embeddings import (
     write_embeddings,
 )
 from cmm_dist.storage.readme import copy_of, write_readme
-from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task, get_task, kinds
 
 _NAMED = 8  # tensors listed for each kind of fault
@@ -34,14 +32,6 @@ _NAMED = 8  # tensors listed for each kind of fault
 
 def _parts(task: str, config: ModelConfig, act: ActConfig) -> list[tuple[plugins.Kind, str]]:
     return [("task", task), ("mixer", config.mixer), ("halting", act.halting)]
-
-
-def _halting_of(card: Card, folder: Path) -> ActConfig:
-    if card.halting:
-        return ActConfig.model_validate({"halting": card.halting, "options": card.halting_options})
-    with suppress(UserError):  # before version 0.2, only the run's own settings named the rule
-        return RunFolder(folder.parent).config().act
-    return ActConfig()
 
 
 def export_model(
@@ -61,7 +51,7 @@ def export_model(
             for name, tensor in weights.items()
         }
     )
-    act = act or ActConfig()
+    act = act or ActConfig(halting="bce")
     card = Card(
         task=task.name,
         size=task.size,
@@ -178,7 +168,7 @@ def load_with_card(model: str | Path) -> tuple[Network, Card]:
     except safetensors.SafetensorError as error:
         raise UserError(f"{folder / WEIGHTS} is not a safetensors file: {error}") from None
     kinds()  # a module that was added to our own package needs no plugin
-    act = _halting_of(card, folder)
+    act = card.act
     for kind, name in _parts(card.task, card.model, act):
         _require_part(kind, name, card.plugins.get(kind), folder)
     edits.require_unedited(card.code, card.code_now(), f"the model {folder}", "train it anew")

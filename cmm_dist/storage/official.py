@@ -87,7 +87,7 @@ class _Arch(pydantic.BaseModel):
         return _FAMILIES.get(self.name.partition("@")[0].rpartition(".")[2])
 
     def act(self) -> ActConfig:
-        return ActConfig(halting="q_learning") if self.family == "HRM" else ActConfig()
+        return ActConfig(halting="q_learning" if self.family == "HRM" else "bce")
 
     def settings(self) -> ModelConfig:
         hrm = self.family == "HRM"

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from cmm_dist.config.loader import dump_config, read_stored_config
+from cmm_dist.config.migration import migrate_settings, readable_version
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.files import lock_file, sha256_of, write_atomically
 from cmm_dist.log import log
+from cmm_dist.utils.urls import values_without_secrets
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of run.json and the other records. Settings have a version of their own.
 TENSORS, STATE, CHECKSUMS = "tensors.safetensors", "state.json", "checksums.json"
 _LOCK_PATIENCE_S = 3.0  # the ranks of a job that was just killed take a moment to go
 
@@ -35,6 +37,14 @@ def verify_checkpoint(folder: Path) -> None:
         raise DamagedCheckpoint(f"checkpoint {folder} has a damaged {CHECKSUMS}") from None
     if altered:
         raise DamagedCheckpoint(f"checkpoint {folder} is damaged: {altered[0]} fails its checksum")
+
+
+def read_state(checkpoint: Path) -> dict[str, Any]:
+    """Return the content of a checkpoint's state.json, with its settings in today's format."""
+    state = json.loads((checkpoint / STATE).read_bytes())
+    if readable_version(state.get("format_version"), checkpoint) == 1:
+        state["settings"] = values_without_secrets(migrate_settings(state["settings"], checkpoint))
+    return state
 
 
 def require_version(stored: Mapping[str, Any], origin: Path) -> None:
@@ -69,13 +79,13 @@ class RunFolder:
         except (ValueError, TypeError):
             raise UserError(f"{self._facts_file} is damaged; restore it from a copy") from None
         require_version(facts, self._facts_file)
-        return facts
+        return values_without_secrets(facts)
 
     def write_config(self, config: Config) -> None:
         write_atomically(self._config_file, dump_config(config))
 
     def write_facts(self, facts: Mapping[str, Any]) -> None:
-        stamped = {"format_version": FORMAT_VERSION, **facts}
+        stamped = {"format_version": FORMAT_VERSION, **values_without_secrets(dict(facts))}
         write_atomically(self._facts_file, json.dumps(stamped, indent=2) + "\n")
 
     def metrics(self) -> list[dict[str, Any]]:

@@ -1,12 +1,11 @@
 """What `cmm_dist.train` does, and what it returns."""
 
-import json
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cmm_dist.config.loader import flatten, load_config
+from cmm_dist.config.loader import load_config, override_words
 from cmm_dist.config.schema import Config
 from cmm_dist.distributed.launcher import launch, require_engine
 from cmm_dist.storage.run_folder import RunFolder
@@ -43,16 +42,9 @@ class Run:
         return f"<run {self.path}, {self.status} at step {self.step:,}>"
 
 
-def _as_text(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return json.dumps(value, default=str)
-    return "null" if value is None else str(value)
-
-
 def train(config: str | Path, settings: Mapping[str, Any], ranks: int) -> Run:
     require_engine()
-    # As words, so that a run begun here resumes from the command line, and the other way round.
-    overrides = [f"{key}={_as_text(value)}" for key, value in flatten(settings).items()]
+    overrides = override_words(settings)
     folder = load_config(config, overrides).run.dir
     launch(partial(train_as_rank, str(config), overrides, ranks), ranks)
     return Run(folder)

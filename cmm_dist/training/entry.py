@@ -4,9 +4,8 @@ import gc
 import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import partial
 
-from cmm_dist.config.loader import chosen_keys, config_from, load_config, settings_of
+from cmm_dist.config.loader import chosen_keys, load_config, settings_of
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import Manifest, read_manifest
@@ -16,7 +15,6 @@ from cmm_dist.distributed.interrupts import Interrupts
 from cmm_dist.distributed.launcher import supervised
 from cmm_dist.errors import UserError
 from cmm_dist.files import cache_folder
-from cmm_dist.training.resume import settings_to_run
 
 _MANY_CELLS = 1024  # above this, a few settings decide whether a run fits at all
 # Settings that may differ from node to node, or that only the first one reads.
@@ -49,21 +47,14 @@ def _common_settings(config: Config) -> dict[str, object]:
 
 
 def train_as_rank(source: str, overrides: Sequence[str], ranks: int) -> int:
-    asked = load_config(source, overrides)
-    return run_rank(
-        settings_to_run(source, overrides, asked), ranks, asked, chosen_keys(source, overrides)
-    )
+    return run_rank(load_config(source, overrides), ranks, chosen_keys(source, overrides))
 
 
-def run_rank(
-    config: Config, ranks: int, asked: Config | None = None, chosen: Collection[str] = ()
-) -> int:
-    """The ranks must agree on what was `asked`. Then rank 0's `config` holds, since it alone may
-    have seen in run.dir that the run began with other settings."""
+def run_rank(config: Config, ranks: int, chosen: Collection[str] = ()) -> int:
     manifest = preflight(config, ranks)
     if os.environ.get("LOCAL_RANK", "0") == "0":
         fetch_shards(config.data.path)
-    claims = _common_settings(asked or config) | plugin_code(config.plugins)
+    claims = _common_settings(config) | plugin_code(config.plugins)
     claims["the checksum of data.path"] = manifest.checksum[:12]
     keep_compiled_code()
     with Interrupts(config.engine.timeout_seconds, supervised()) as interrupts:
@@ -80,8 +71,6 @@ def run_rank(
         from cmm_dist.distributed.world import join_world, leave_world
 
         world = join_world(config.engine, claims)
-        own = {key: v for key, v in settings_of(config).items() if key.startswith(_OF_THE_NODE)}
-        config = config_from(own | world.on_main(partial(_common_settings, config)))
 
         from cmm_dist.training.loop import train
 

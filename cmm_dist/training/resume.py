@@ -1,24 +1,21 @@
 """Deciding where a run starts, and whether it may. Imports no torch."""
 
-import json
 import shutil
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from cmm_dist import edits, plugins
-from cmm_dist.config.loader import RELEASES, config_from, load_as_released, settings_of
+from cmm_dist.config.loader import config_from
 from cmm_dist.config.schema import Config
-from cmm_dist.config.weights import unscaled
+from cmm_dist.config.unused import changed_settings
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.outputs import refuse_inputs
 from cmm_dist.storage.card import locate_model, read_folder
 from cmm_dist.storage.run_folder import (
-    STATE,
     DamagedCheckpoint,
     RunFolder,
-    require_version,
+    read_state,
     verify_checkpoint,
 )
 
@@ -40,10 +37,6 @@ _MAY_CHANGE = (
     "train.epochs",
     "train.max_",
     "train.micro_batch_size",
-)
-BEGAN_AS_RELEASED = (
-    "began on an earlier release's preset or defaults, and goes on with the settings that it "
-    "began with. For today's, choose another"
 )
 _START_ANEW = "Choose another run.dir; run.init_from starts it from this run's weights"
 
@@ -71,39 +64,6 @@ def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> 
     raise UserError(f"every checkpoint in {run.checkpoint_root} is damaged. {_START_ANEW}")
 
 
-def began_as_released(config: Config, released: Config) -> bool:
-    """Whether the run in `run.dir` began when its command meant `released`, and not `config`."""
-    run = RunFolder(config.run.dir)
-    if not run.checkpoints():
-        return False
-    try:
-        began = run.config()
-    except UserError:
-        return False  # the checkpoint's own settings then decide whether `config` may resume it
-    return len(_differences(began, released)) < len(_differences(began, config))
-
-
-def settings_to_run(source: str, overrides: Sequence[str], config: Config) -> Config:
-    """What the command means today, `config`, or what it meant when it began its run."""
-    meant = config
-    for release in RELEASES:
-        with suppress(UserError):  # the words may be no valid settings on the released preset
-            if began_as_released(meant, released := load_as_released(source, overrides, release)):
-                meant = released
-    if meant is not config:
-        log.warning(f"{config.run.dir} {BEGAN_AS_RELEASED} run.dir")
-    return meant
-
-
-def _differences(began: Config, config: Config) -> list[str]:
-    before, now = unscaled(settings_of(began)), unscaled(settings_of(config))
-    return [
-        f"{key} was {before.get(key)}, now {now.get(key)}"
-        for key in now | before
-        if now.get(key) != before.get(key) and not key.startswith(_MAY_CHANGE)
-    ]
-
-
 def _require_nothing_to_lose(run: RunFolder, config: Config) -> None:
     """A run that starts from step 0 replaces these entries of its folder, and leaves the rest."""
     if run.is_run() and run.facts().get("step"):
@@ -118,13 +78,21 @@ def _require_nothing_to_lose(run: RunFolder, config: Config) -> None:
 
 
 def _require_same_run(checkpoint: Path, config: Config, data_checksum: str) -> None:
-    state = json.loads((checkpoint / STATE).read_bytes())
-    require_version(state, checkpoint)
-    differences = _differences(config_from(state["settings"]), config)
+    state = read_state(checkpoint)
+    changed = changed_settings(config_from(state["settings"]), config)
+    differences = [
+        f"{key} was {before}, now {now}"
+        for key, (before, now) in changed.items()
+        if not key.startswith(_MAY_CHANGE)
+    ]
+    remedy = _START_ANEW
     if state["data_checksum"] != data_checksum:
         differences.append(f"data.path ({config.data.path}) holds other shards than it trained on")
+    else:
+        stored = Path(config.run.dir) / "config.yaml"
+        remedy += f". To continue with the run's own settings, use --config {stored}"
     if differences:
-        raise UserError(f"cannot resume {config.run.dir}: {'; '.join(differences)}. {_START_ANEW}")
+        raise UserError(f"cannot resume {config.run.dir}: {'; '.join(differences)}. {remedy}")
     now = code_of_run(config, state.get("task", ""))
     edits.require_unedited(state.get("code", {}), now, config.run.dir, "choose another run.dir")
 

@@ -10,10 +10,8 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
-from cmm_dist.config.loader import load_config
 from cmm_dist.distributed import agreement, world
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.training import resume
 from cmm_dist.training.trainer import Trainer
 from tests import runs
 from tests.distributed.hosts import TRAIN, furnish, run_on
@@ -44,21 +42,6 @@ def test_a_run_whose_folder_is_on_the_first_host_alone_resumes_bit_for_bit(
 
     assert "resuming from" in result.output and not (hosts[1].folder / "run").exists()
     runs.assert_identical(hosts[0].folder / "run", tmp_path / "whole")
-
-
-def _released_with_another_rate(rank):
-    resume.load_as_released = lambda source, words, _: load_config(
-        source, [*words, "optim.lr=0.01"]
-    )
-
-
-def test_a_run_that_began_on_a_released_preset_goes_on_with_it_on_every_host(hosts, tiny_shards):
-    furnish(hosts, tiny_shards)
-    succeeds(run_on(hosts, [*TRAIN, "optim.lr=0.01", "train.max_steps=1"]))
-
-    succeeds(run_on(hosts, prepare=_released_with_another_rate))  # so the weights are the same
-
-    assert runs.metrics(hosts[0].folder / "run")[-1]["lr"] == 0.01
 
 
 def test_only_the_first_host_needs_the_model_that_a_run_starts_from(hosts, tiny_shards, tmp_path):

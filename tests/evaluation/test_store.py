@@ -100,7 +100,7 @@ def test_one_flipped_bit_is_found(tmp_path, reader):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("format_version: 1", "format_version: 2\nnovelty: 1", "version 2.*upgrade"),
+        ("format_version: 2", "format_version: 3\nnovelty: 1", "version 3.*upgrade"),
         ("  layers: 1", "  layers: 2", "missing: low.1.channel_in"),
         ("prefix_len: 1", "prefix_len: 0", "extra: ends.prefix"),
         ("hidden_size: 8", "hidden_size: 4", r"ends.head is \[6, 8\], not \[6, 4\]"),

@@ -29,10 +29,10 @@ SMALL = {
 RANDOM = {  # a GPU draws other numbers than the CPU, so these are left out of comparisons
     "model.noise.kind": "additive",
     "model.noise.sigma": 0.01,
-    "loss.weights.rh_stable": 1,
-    "loss.weights.rh_unstable": 1,
+    "loss.terms.rh_stable": 0.004,
+    "loss.terms.rh_unstable": 0.004,
 }
-TERMS = {f"loss.weights.{term}": 1 for term in ("rep_x", "rep_z", "equil_x", "equil_z")}
+TERMS = {f"loss.terms.{term}": 0.004 for term in ("rep_x", "rep_z", "equil_x", "equil_z")}
 
 
 def network_for(config, device):

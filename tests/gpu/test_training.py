@@ -38,7 +38,7 @@ def test_an_fp16_run_resumed_under_each_zero_stage_follows_fp32_on_the_cpu(
     device, tiny_shards, tmp_path
 ):
     # No draws, which differ between devices, and a scale at which no step is skipped.
-    same = ["model.noise.sigma=0", "loss.weights.rh_stable=0", "loss.weights.rh_unstable=0"]
+    same = ["model.noise.sigma=0", "loss.terms.rh_stable=0", "loss.terms.rh_unstable=0"]
     same += ["loss.balance.enabled=false", "engine.loss_scale.initial=16"]
     runs.train(tiny_shards, tmp_path / "exact", *same, "train.max_steps=8", ranks=1)
     for stage in range(4):

@@ -6,7 +6,7 @@ from cmm_dist.objective.balance import Balance
 
 def balance(weights=None, **settings):
     weights = weights or {"lm": 1, "bce": 0.5}
-    return Balance(LossConfig(weights=weights, balance={"enabled": True, **settings}))
+    return Balance(LossConfig(terms=weights, balance={"enabled": True, "rule": "equal"} | settings))
 
 
 def test_two_updates_match_the_papers_equations_worked_by_hand():
@@ -32,7 +32,7 @@ def test_a_weight_changes_at_most_tenfold_before_renormalising():
 
 
 def test_a_term_with_no_gradient_keeps_its_weight_and_counts_for_nothing():
-    subject = balance({"lm": 1, "bce": 0.5, "rep_x": 1000}, rho=0)
+    subject = balance({"lm": 1, "bce": 0.5, "rep_x": 4}, rho=0)
 
     subject.update({"lm": 2.0, "bce": 0.4, "rep_x": 0.1}, {"lm": 2.0, "bce": 1.0, "rep_x": 0.0})
 
@@ -67,7 +67,7 @@ def test_references_move_towards_the_losses_at_each_reset():
 
 
 def test_the_literal_rule_gives_a_term_with_no_gradient_nearly_all_the_weight():
-    subject = balance({"lm": 1, "bce": 1, "rep_x": 250}, rule="literal", rho=0)
+    subject = balance({"lm": 1, "bce": 1, "rep_x": 1}, rule="literal", rho=0)
 
     # G = (2, 1, 0) has a mean of 1. The factors are 1/2, 1 and the clamp's 10, and N is 3.
     subject.update({"lm": 1.0, "bce": 1.0, "rep_x": 1.0}, {"lm": 2.0, "bce": 1.0, "rep_x": 0.0})
@@ -76,7 +76,7 @@ def test_the_literal_rule_gives_a_term_with_no_gradient_nearly_all_the_weight():
 
 
 def test_the_cap_holds_each_gradient_to_a_share_of_lms_and_lets_it_back_up():
-    subject = balance({"lm": 1, "bce": 0.5, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
+    subject = balance({"lm": 1, "bce": 0.5, "equil_z": 1}, rule="capped", cap=0.1, rho=0)
     losses = {"lm": 1.0, "bce": 1.0, "equil_z": 1.0}
 
     subject.update(losses, {"lm": 2.0, "bce": 2.0, "equil_z": 0.8})
@@ -90,7 +90,7 @@ def test_the_cap_holds_each_gradient_to_a_share_of_lms_and_lets_it_back_up():
 
 @pytest.mark.parametrize(("loss", "factor"), [(0.18, 0.6), (50.0, 1.0)])
 def test_under_the_cap_a_term_ahead_of_lm_gets_less_and_one_behind_no_more(loss, factor):
-    subject = balance({"lm": 1, "bce": 0, "equil_z": 250}, rule="capped", cap=0.1, rho=0)
+    subject = balance({"lm": 1, "bce": 0, "equil_z": 1}, rule="capped", cap=0.1, rho=0)
     norms = {"lm": 2.0, "equil_z": 0.8}
 
     subject.update({"lm": 1.0, "equil_z": 1.0}, norms)

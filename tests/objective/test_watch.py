@@ -28,7 +28,7 @@ def test_a_random_segment_is_measured_once_a_period_and_none_is_favoured():
 
 
 def test_fixed_auxiliary_weights_are_watched_and_a_run_without_any_pays_nothing():
-    assert len(measured({"loss.weights.equil_z": 1}, 500)) == 10
+    assert len(measured({"loss.terms.equil_z": 0.004}, 500)) == 10
     assert measured({}, 500) == {}
 
 
@@ -36,7 +36,7 @@ def test_fixed_auxiliary_weights_are_watched_and_a_run_without_any_pays_nothing(
     ("settings", "remedy"),
     [
         ({}, "a lower loss.terms.rep_z"),
-        ({"loss.balance.enabled": True}, "loss.balance.rule=capped"),
+        ({"loss.balance.enabled": True, "loss.balance.rule": "equal"}, "loss.balance.rule=capped"),
         ({"loss.balance.enabled": True, "loss.balance.rule": "capped"}, "loss.balance.cap"),
     ],
 )

@@ -211,7 +211,7 @@ def test_balancing_every_nth_step_sends_an_nth():
 def test_a_strided_term_costs_the_flops_of_its_share_of_the_slots():
     def flops(stride):
         shallow = ["model.h_cycles=1", "model.l_cycles=1", "train.batch_size=16"]
-        estimator = estimator_of(*shallow, f"loss.aux_stride={stride}", "loss.weights.equil_x=0")
+        estimator = estimator_of(*shallow, f"loss.aux_stride={stride}", "loss.terms.equil_x=0")
         return estimator.trace(lay_out(estimator.config, 1)).flops_per_slot
 
     # equil_z is one call of two blocks: forward, again for checkpointing, and twice backward.

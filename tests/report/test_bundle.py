@@ -66,7 +66,7 @@ def test_settings_lose_their_secrets_and_an_earlier_starts_failure_is_not_todays
 
     files = pack(tmp_path, tmp_path / "bug.tgz")
 
-    expected = {"path": "https://host/shards?...", "api_key": "REMOVED", "tokens": 81}
+    expected = {"path": "https://host/shards", "api_key": "REMOVED", "tokens": 81}
     assert yaml.safe_load(files["config.yaml"]) == expected and "failure.txt" not in files
 
 

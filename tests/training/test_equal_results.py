@@ -14,7 +14,7 @@ train = partial(runs.train, prepare=runs.count_some_as_solved)
 METHODS = {
     "cmm": ["model.noise.sigma=0"],
     "noise": ["optim.name=adam_atan2", "train.freeze_embedding_after=0.7"],
-    "routh_hurwitz": ["loss.weights.rh_stable=1e4", "loss.weights.rh_unstable=10"],
+    "routh_hurwitz": ["loss.terms.rh_stable=40", "loss.terms.rh_unstable=0.04"],
     "groups": ["loss.repulsion_group=2", "model.noise.kind=multiplicative", "optim.clip_norm=0.5"],
     "ours": runs.OURS,
     "grid": ["model.mixer=grid", "model.gradient=all_cycles"],

@@ -162,7 +162,7 @@ def test_a_run_that_stays_broken_stops_and_names_the_term(
     tiny_shards, tmp_path, how, precision, message
 ):
     settings = [f"engine.precision={precision}", "engine.loss_scale.initial=8"]
-    settings += ["engine.max_bad_steps=3", "run.checkpoint_every=1", "loss.weights.equil_x=0"]
+    settings += ["engine.max_bad_steps=3", "run.checkpoint_every=1", "loss.terms.equil_x=0"]
     plant = partial(break_equilibrium_after_two_steps, how)
 
     result = runs.start(tiny_shards, tmp_path, *settings, prepare=plant).finish()

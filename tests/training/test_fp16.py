@@ -54,7 +54,7 @@ def test_an_overflow_on_one_rank_skips_the_step_on_both_and_lowers_the_scale(
     plant = partial(overflow_once_and_record, tmp_path)
     settings = [*FP16, f"engine.zero_stage={stage}", "train.max_steps=3"]
     runs.train(
-        tiny_shards, tmp_path / "run", *settings, "loss.weights.rh_unstable=10", prepare=plant
+        tiny_shards, tmp_path / "run", *settings, "loss.terms.rh_unstable=0.04", prepare=plant
     )
 
     # Weights, AlgGradNorm and all the rest are the same bits on both ranks, at every step.

@@ -43,7 +43,11 @@ def record_reads(result, rank):
 
 @pytest.mark.parametrize("stage", [0, 1])
 def test_no_segment_reads_a_value_back_from_the_device(tiny_shards, tmp_path, stage):
-    settings = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1", "act.halting=q_learning"]
+    settings = [
+        "loss.terms.rh_stable=0.004",
+        "loss.terms.rh_unstable=0.004",
+        "act.halting=q_learning",
+    ]
     settings += ["engine.precision=fp16", "engine.loss_scale.initial=8", "train.max_steps=1"]
     settings += [f"engine.zero_stage={stage}", "engine.activation_checkpointing=true"]
     settings += runs.OURS

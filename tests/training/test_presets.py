@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cmm_dist.cli import main
-from cmm_dist.config.loader import load_as_released, load_config, presets, settings_of
+from cmm_dist.config.loader import load_config, presets, settings_of
 from tests import runs
 from tests.ranks import Job
 
@@ -155,6 +155,8 @@ def test_scaled_down_each_cmm_presets_objective_finds_answers_and_keeps_them(lea
     assert finds_and_keeps_answers(learned(load_config(preset)))
 
 
-@pytest.mark.parametrize("preset", ["sudoku_512", "sudoku_128_tied"])
-def test_the_objectives_of_the_first_release_do_not(learned, preset):
-    assert not finds_and_keeps_answers(learned(load_as_released(preset)))
+def test_an_objective_with_strong_repulsion_and_a_weak_equilibrium_term_does_not(learned):
+    terms = {"bce": 0.5, "rep_x": 4, "rep_z": 4, "equil_z": 0.004}
+    loss = {"terms": terms, "repulsion_group": None, "aux_stride": 1}
+
+    assert not finds_and_keeps_answers(learned(load_config("sudoku_512", {"loss": loss})))

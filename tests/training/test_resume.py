@@ -45,7 +45,7 @@ def copy(finished, tmp_path):
             "engine.loss_scale.growth_interval=2",
         ],
         ["engine.zero_stage=1", "engine.precision=bf16", "optim.name=adam_atan2"],
-        ["engine.zero_stage=2", "loss.weights.rh_unstable=10", "loss.balance.reset_every=2"],
+        ["engine.zero_stage=2", "loss.terms.rh_unstable=0.04", "loss.balance.reset_every=2"],
         runs.OURS,
         ["model.mixer=grid", "model.gradient=all_cycles"],
         runs.LEAN,

@@ -23,6 +23,7 @@ from cmm_dist.data.shards.manifest import (
 from cmm_dist.errors import TransientError, UserError, explained
 from cmm_dist.files import cache_folder, sha256_of
 from cmm_dist.log import log
+from cmm_dist.utils.urls import without_secrets
 
 _PAUSES_S = (1, 2, 4, 8, 16)  # between the tries for one file
 _SILENCE_S = 60  # of a server, before a try is given up
@@ -57,12 +58,6 @@ def _inside(url: str, name: str) -> str:
     """A query, such as a signature, stays at the end."""
     folder, mark, query = url.partition("?")
     return f"{folder.rstrip('/')}/{name}{mark}{query}"
-
-
-def without_secrets(text: str) -> str:
-    """With the password and the query of each URL left out."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*[^\s'\":.,)]", r"\1?...", text)
 
 
 @cache
@@ -156,7 +151,10 @@ def _refusal(error: Exception) -> str | None:
     if isinstance(error, FileNotFoundError):
         return "there is no such file. Upload the whole folder that `cmm shards` wrote"
     if isinstance(error, PermissionError) or "Credential" in name or status in (401, 403):
-        return f"access is refused ({error}). Check this node's credentials"
+        return (
+            f"access is refused ({error}). Check this node's credentials. A run does not store "
+            "the password or query of its URL, so give data.path again when you resume one"
+        )
     if isinstance(error, ValueError) or name == "ParamValidationError":  # a URL, a certificate
         return str(error)
     if isinstance(status, int) and 400 <= status < 500 and status not in _BUSY:

@@ -14,7 +14,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from cmm_dist.config.loader import config_from, load_config, settings_of
+from cmm_dist.config.loader import load_config, replace_settings
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
 from cmm_dist.data.build import Recipe, build_shards
@@ -77,7 +77,7 @@ def _trainer(config: Config, world: World, generate: Task | None) -> Iterator[Tr
                     augment=0,
                 )
             )
-            config = config_from(settings_of(config) | {"data.path": str(shards)})
+            config = replace_settings(config, {"data.path": str(shards)})
         trainer, _ = build_trainer(config, world, read_manifest(fetch_shards(config.data.path)))
         stack.callback(trainer.feed.close)
         yield trainer
@@ -173,7 +173,7 @@ def _as_planned(device: torch.device, dtype: torch.dtype, side: int = 8192) -> t
 def measure(config: Config, world: World) -> str:
     """A few short steps of `config`, beside the plan for the same steps."""
     segments = min(config.train.segments_per_step, _SEGMENTS_A_STEP)
-    config = config_from(settings_of(config) | {"train.segments_per_step": segments})
+    config = replace_settings(config, {"train.segments_per_step": segments})
     built = all(world.collect(has_shards(config)))
     task = read_manifest(fetch_shards(config.data.path)).task if built else benchmark_task(config)
     if not (built or task.has("generate")):
@@ -188,7 +188,7 @@ def measure(config: Config, world: World) -> str:
 
     execution = trainer.execution
     precision = next(name for name, dtype in DTYPES.items() if dtype == execution.dtype)
-    as_run = config_from(settings_of(config) | {"engine.compile": execution.compile})
+    as_run = replace_settings(config, {"engine.compile": execution.compile})
     estimator = Estimator(as_run, task, precision)
     trace = estimator.trace(trainer.layout)
     name, gpu = _as_planned(world.device, execution.dtype)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import psutil
 import torch
 
-from cmm_dist.config.loader import config_from, settings_of
+from cmm_dist.config.loader import replace_settings
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
@@ -16,7 +16,7 @@ from cmm_dist.tools.plan.trace import Trace
 
 
 def with_changes(estimator: Estimator, changes: dict[str, object]) -> Estimator:
-    return replace(estimator, config=config_from(settings_of(estimator.config) | changes))
+    return replace(estimator, config=replace_settings(estimator.config, changes))
 
 
 def as_arguments(changes: dict[str, object]) -> str:

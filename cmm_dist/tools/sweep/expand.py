@@ -4,9 +4,6 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -14,13 +11,10 @@ import pydantic
 from pydantic import Field
 
 from cmm_dist.config.loader import (
-    RELEASES,
-    config_from,
     flatten,
-    load_as_released,
     load_config,
     parse_yaml,
-    settings_of,
+    replace_settings,
 )
 from cmm_dist.config.schema import Config, Count, Section, Text
 from cmm_dist.errors import UserError
@@ -28,10 +22,9 @@ from cmm_dist.log import log
 from cmm_dist.storage.card import explain
 from cmm_dist.text import read_text
 from cmm_dist.tools.sweep.plan import Job, Member, Plan, Scoring
-from cmm_dist.training.resume import BEGAN_AS_RELEASED, began_as_released
+from cmm_dist.utils.urls import without_secrets
 
 Settings = dict[str, Any]
-Load = Callable[[str | Path, Iterable[str]], Config]
 MAX_RUNS = 1000  # also the size of Slurm's largest array, by default
 _MAX_FOLDER_NAME = 200
 _SET_BY_THE_SWEEP = {"run.dir": "out", "run.seed": "seeds"}
@@ -84,6 +77,11 @@ def _word(key: str, value: Any) -> str:
     return f"{key}={value if isinstance(value, str) else json.dumps(value)}"
 
 
+def _cell_name(variant: str, point: Settings) -> str:
+    words = [without_secrets(_word(key, value)) for key, value in point.items()]
+    return " ".join([variant, *words]).strip() or "base"
+
+
 def _cells(file: _File) -> list[tuple[str, Settings]]:
     """Each variant at each point of the grid, with its name."""
     variants, grid = _variants(file), flatten(file.grid or {})
@@ -97,18 +95,18 @@ def _cells(file: _File) -> list[tuple[str, Settings]]:
         raise UserError(f"it makes {count:,} runs, and the limit is {MAX_RUNS:,}; split it")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     return [
-        (" ".join([name, *map(_word, point, point.values())]).strip() or "base", settings | point)
+        (_cell_name(name, point), settings | point)
         for name, settings in variants.items()
         for point in points
     ]
 
 
-def _config(load: Load, base: str | Path, name: str, settings: Settings) -> Config:
+def _config(base: str | Path, name: str, settings: Settings) -> Config:
     for key, remedy in _SET_BY_THE_SWEEP.items():
         if key in settings:
             raise UserError(f"the sweep sets {key} for each run; use `{remedy}:` instead")
     try:
-        return load(base, map(_word, settings, settings.values()))
+        return load_config(base, map(_word, settings, settings.values()))
     except UserError as error:
         raise UserError(f"variant {name}: {str(error).removeprefix('command line: ')}") from None
 
@@ -120,7 +118,7 @@ def _folder_name(variant: str) -> str:
     return name
 
 
-def _jobs(file: _File, base: str | Path, load: Load) -> list[Job]:
+def _jobs(file: _File, base: str | Path) -> list[Job]:
     if file.seeds and len(set(file.seeds)) < len(file.seeds):
         raise UserError("a seed is given twice, which would understate the spread")
     configs: dict[str, Config] = {}
@@ -129,7 +127,7 @@ def _jobs(file: _File, base: str | Path, load: Load) -> list[Job]:
         folder = _folder_name(name).casefold()  # as macOS sees it
         if folder in owners:
             raise UserError(f"{owners[folder]!r} and {name!r} would share a folder; rename one")
-        config = _config(load, base, name, flatten(file.settings or {}) | settings)
+        config = _config(base, name, flatten(file.settings or {}) | settings)
         if twin := next((other for other in configs if configs[other] == config), None):
             log.warning(f"the variants {twin!r} and {name!r} have the same settings")
         owners[folder], configs[name] = name, config
@@ -138,7 +136,7 @@ def _jobs(file: _File, base: str | Path, load: Load) -> list[Job]:
         for name, config in configs.items():
             member = Member(variant=name, seed=seed, folder=f"{_folder_name(name)}/seed-{seed}")
             own = {"run.seed": seed, "run.dir": str(Path(file.out).expanduser() / member.folder)}
-            jobs.append(Job(member, config_from(settings_of(config) | own)))
+            jobs.append(Job(member, replace_settings(config, own)))
     return jobs
 
 
@@ -149,17 +147,8 @@ def expand(path: Path) -> Sweep:
     itself = beside.resolve() == path.resolve()  # a sweep file named after the preset it uses
     base = path.stem if itself else beside if beside.is_file() else file.base
     try:
-        jobs = _jobs(file, base, load_config)
+        jobs = _jobs(file, base)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
-    today = jobs
-    for release in RELEASES if any(job.run.is_run() for job in jobs) else ():
-        with suppress(UserError):  # the file may be no valid sweep on the released preset
-            # All runs or none, or the table would compare two objectives under one name.
-            released = _jobs(file, base, partial(load_as_released, release=release))
-            if any(map(began_as_released, (j.config for j in jobs), (j.config for j in released))):
-                jobs = released
-    if jobs is not today:
-        log.warning(f"{file.out} {BEGAN_AS_RELEASED} `out:`")
     plan = Plan(members=[job.member for job in jobs], score=file.score)
     return Sweep(Path(file.out).expanduser(), plan, jobs)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import psutil
 
+from cmm_dist.config.loader import secret_overrides
 from cmm_dist.distributed.launcher import Ranks, catching_stop_signals, ranks_to_start
 from cmm_dist.errors import CmmError
 from cmm_dist.log import log, printable
@@ -71,7 +72,7 @@ def train_here(jobs: Sequence[Job], seats: int, ranks: int) -> Outcome:
         job = waiting.popleft()
         place = f"[{len(jobs) - len(waiting)}/{len(jobs)}]"
         log.info(f"{place} training {job.member}; its log is {job.log_file}")
-        train = partial(train_as_rank, str(job.config_file), [], ranks)
+        train = partial(train_as_rank, str(job.config_file), secret_overrides(job.config), ranks)
         share = share_of_machine(seat, seats, ranks, gpus)
         running[seat] = job, stack.enter_context(Ranks(train, ranks, share, job.log_file))
 

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from cmm_dist.config.loader import dump_config, settings_of
+from cmm_dist.config.loader import dump_config
 from cmm_dist.config.schedule import Schedule
+from cmm_dist.config.unused import changed_settings
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.edits import require_unedited
 from cmm_dist.errors import UserError, explained
@@ -30,11 +31,10 @@ def _is_finished(job: Job, manifest: Manifest) -> bool:
     then = facts.get("code", {}) | facts.get("began_with", {})
     now = code_of_run(config, manifest.task.name) | start_of(config)
     require_unedited(then, now, str(run.path), "rename the variant or choose another `out:`")
-    before = settings_of(run.config())
     changed = [
-        f"{key}={before.get(key)}"
-        for key, value in settings_of(config).items()
-        if value != before.get(key) and key not in _PLACES
+        f"{key}={before}"
+        for key, (before, _) in changed_settings(run.config(), config).items()
+        if key not in _PLACES
     ]
     if not changed and facts["data"]["checksum"] == manifest.checksum:
         return facts["status"] == "finished"

@@ -1,5 +1,6 @@
 """Submit a sweep's runs as one Slurm job array."""
 
+import json
 import os
 import shlex
 import shutil
@@ -9,6 +10,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from cmm_dist.config.loader import secret_overrides
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.tools.sweep.plan import Job
 
@@ -35,6 +37,15 @@ def require_slurm(flags: Sequence[str]) -> None:
         raise UserError("there is no sbatch here; go to a login node, or leave out --slurm")
 
 
+def _tasks_by_secret(jobs: Sequence[Job]) -> dict[str, list[int]]:
+    """Return each `key=URL` word that no file may hold, with the array tasks that need it."""
+    tasks: dict[str, list[int]] = {}
+    for index, job in enumerate(jobs):
+        for word in secret_overrides(job.config):
+            tasks.setdefault(word, []).append(index)
+    return tasks
+
+
 def submit(folder: Path, jobs: Sequence[Job], at_once: int | None, flags: Sequence[str]) -> str:
     """The array's job id. The logs go to `folder`/slurm."""
     script, logs = batch_script(), folder.resolve() / "slurm"
@@ -54,6 +65,7 @@ def submit(folder: Path, jobs: Sequence[Job], at_once: int | None, flags: Sequen
     ]
     # The jobs use the install that checked their settings, unless the user names another.
     environment = {"CMM_PYTHON": sys.executable, **os.environ, "CMM_ARGS_FILE": arguments}
+    environment["CMM_SECRET_ARGS"] = json.dumps(_tasks_by_secret(jobs))
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
     if done.returncode:
         Path(arguments).unlink()

@@ -1,0 +1,1 @@
+"""Plumbing that the whole package uses. It imports no torch."""
