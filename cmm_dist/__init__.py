@@ -70,9 +70,9 @@ def build_shards(out: str | Path, *, train: Any = None, test: Any = None, **flag
 
     `train` and `test` are paths or, for pairs, `(inputs, labels)` as arrays or lists.
     """
-    from cmm_dist.data import api
+    from cmm_dist.data.build import build_from_keywords
 
-    return api.build_shards(out, train, test, flags)
+    return build_from_keywords(out, train, test, flags)
 
 
 def train(config: str | Path, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> "Run":

@@ -47,7 +47,7 @@ def shared():
 
 @pytest.fixture(scope="session")
 def tiny_mazes(tmp_path_factory):
-    """7x7: 20 training mazes with their turns, and 12 test mazes."""
+    """7x7: 20 training mazes with their turns, and 12 each for validation and tests."""
     folder = tmp_path_factory.mktemp("shards") / "maze"
     sizes = ["--task", "maze", "--size", "7", "--count", "20", "--test-count", "12"]
     assert main(["shards", "--generate", *sizes, "--out", str(folder)]) == 0
@@ -56,7 +56,7 @@ def tiny_mazes(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def tiny_groups(tmp_path_factory):
-    """Boards with labels and graphs without: 20 for training, and 12 for tests."""
+    """Boards with labels and graphs without: 20 for training, 12 each for validation and tests."""
     folder = tmp_path_factory.mktemp("shards") / "groups"
     kinds = ["--task=groups", "--option=kinds=jigsaw:4,latin:5,flat:18", f"--out={folder}"]
     assert main(["shards", "--generate", "--count=20", "--test-count=12", *kinds]) == 0
@@ -65,7 +65,7 @@ def tiny_groups(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def tiny_shards(tmp_path_factory):
-    """4x4 Sudoku: 40 training puzzles with 3 variants each, and 30 test puzzles."""
+    """4x4 Sudoku: 40 training puzzles with 3 variants each, 30 for validation and 30 for tests."""
     folder = tmp_path_factory.mktemp("shards") / "sudoku"
     sizes = ["--size", "4", "--count", "40", "--test-count", "30", "--augment", "3"]
     assert main(["shards", "--generate", *sizes, "--out", str(folder)]) == 0

@@ -1,6 +1,5 @@
 """What a puzzle file, an array folder or a shard folder holds."""
 
-import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
 from cmm_dist.data.rows import has_label
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
-from cmm_dist.data.shards.overlap import count_leaks
+from cmm_dist.data.shards.overlap import measure_overlap
 from cmm_dist.tasks import files_of
 
 PLACES_NAMED = 20
@@ -48,9 +47,7 @@ def describe(
     sources = {split: opened(split) for split in splits}
     parts = {split: _describe_source(source) for split, source in sources.items()}
     leaks = {
-        split: count_leaks(
-            source.task, functools.partial(questions, "train"), functools.partial(questions, split)
-        )
+        split: measure_overlap(source.task, questions("train"), np.concatenate([*questions(split)]))
         for split, source in sources.items()
         if split != "train" and "train" in sources and source.task == sources["train"].task
     }

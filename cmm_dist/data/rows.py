@@ -69,6 +69,11 @@ class Spool:
                     run, offset = run[written:], offset + written
         self._length = max(self._length, first + (len(runs) - 1) * stride + runs.shape[1])
 
+    def questions(self) -> np.ndarray:
+        """All inputs [n, S], mapped from the file rather than read into memory."""
+        rows = np.memmap(self._path, self._type, "r") if len(self) else np.empty(0, self._type)
+        return rows["inputs"]
+
     def blocks(
         self, start: int = 0, stop: int | None = None, rows: int | None = None
     ) -> Iterator[np.ndarray]:

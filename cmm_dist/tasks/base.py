@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -26,6 +27,7 @@ PADDING = 0
 UNKNOWN = 255
 """The token of a character that means nothing on the board."""
 TOKENS = "HRM's tokens"
+_MAX_IMAGES = 10_000
 
 
 @dataclass(frozen=True)
@@ -321,8 +323,22 @@ class Task:
         raise self._lacks("windows", "window")
 
     def identity(self, questions: np.ndarray) -> np.ndarray:
-        """uint64 [n]: equal just when one puzzle is the other in disguise."""
-        return hash_boards(self._images(questions)).min(1)
+        """uint64 [n]: equal just where a chain of symmetries takes one puzzle to the other."""
+        # `symmetries` may list only some maps, such as one turn, so they are applied repeatedly.
+        lowest = hash_boards(questions)
+        seen, waiting = {lowest.tobytes()}, deque([questions])
+        while waiting:
+            for image in self._images(waiting.popleft()).swapaxes(0, 1)[1:]:
+                if (keys := hash_boards(image)).tobytes() not in seen:
+                    seen.add(keys.tobytes())
+                    waiting.append(image)
+                    lowest = np.minimum(lowest, keys)
+            if len(seen) > _MAX_IMAGES:
+                raise UserError(
+                    f"the `symmetries` of {self.name} combine to more than {_MAX_IMAGES:,} maps; "
+                    "give the task an `identity` method"
+                )
+        return lowest
 
     def signature(self, questions: np.ndarray) -> np.ndarray:
         """A cheaper `identity` that unrelated puzzles may happen to share."""

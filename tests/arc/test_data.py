@@ -11,13 +11,13 @@ from hypothesis.extra.numpy import arrays
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.shards.manifest import read_manifest
+from cmm_dist.data.shards.overlap import count_overlap
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.arc import Arc, variants
 from cmm_dist.tasks.arc.shards import read_problems
 from cmm_dist.tasks.arc.sources import open_tasks
 from cmm_dist.tasks.arc.stream import ArcStream
 from tests.arc.tasks import painting, write_tasks
-from tests.data.samples import warnings_logged
 from tests.data.test_structured import json_lines, write
 
 GRIDS = arrays(np.uint8, st.tuples(*[st.integers(1, 30)] * 2), elements=st.integers(0, 9))
@@ -104,7 +104,7 @@ def test_batches_hold_every_demonstration_evenly_and_no_held_out_output(painting
     assert seen == wanted and 200 < shifted < 460
 
 
-def test_a_held_out_task_that_stands_in_a_training_set_is_named_and_not_trained_on(tmp_path):
+def test_a_held_out_task_in_a_training_set_is_named_and_not_trained_on(tmp_path, capsys):
     task = painting(0)
     mirrored = {
         part: [{side: grid[::-1] for side, grid in pair.items()} for pair in pairs]
@@ -113,10 +113,10 @@ def test_a_held_out_task_that_stands_in_a_training_set_is_named_and_not_trained_
     train = write_tasks(tmp_path / "one", {"old": task, "turned": mirrored, "other": painting(1)})
     test = write_tasks(tmp_path / "two", {"old": task, "new": painting(2)})
 
-    with warnings_logged() as warned:
-        shards = cmm_dist.build_shards(tmp_path / "s", train=train, test=test, augment=1)
+    shards = tmp_path / "s"
+    assert main(["shards", f"--train={train}", f"--test={test}", f"--out={shards}"]) == 0
 
-    assert "1 test tasks also stand in a training set: old (as turned)" in "".join(warned)
+    assert "1 test tasks also stand in a training set: old (as turned)" in capsys.readouterr().err
     found = {(p.name, p.split, len(p.demonstrations)) for p in read_problems(shards)[1]}
     assert found == {("other", "train", 8), ("old", "test", 6), ("new", "test", 6)}
 
@@ -172,15 +172,37 @@ def test_two_tasks_of_one_name_are_not_merged(tmp_path):
     assert len(read_problems(shards)[1]) == 2
 
 
-def test_a_test_pair_that_another_test_task_demonstrates_is_named(tmp_path):
+@pytest.mark.parametrize("others", [6, 0], ids=["one of several", "the only one"])
+def test_a_demonstration_that_is_another_tasks_test_pair_is_not_trained_on(tmp_path, others):
     (pair,) = painting(0)["test"]
     mirrored = {side: grid[::-1] for side, grid in pair.items()}
-    telling = painting(1) | {"train": [*painting(1)["train"], mirrored]}
+    telling = painting(1) | {"train": [*painting(1)["train"][:others], mirrored]}
     test = write_tasks(tmp_path / "t", {"a": painting(0), "b": telling, "c": painting(2)})
-    with warnings_logged() as warned:
-        shards = cmm_dist.build_shards(tmp_path / "s", test=test, augment=0)
+
+    shards = cmm_dist.build_shards(tmp_path / "s", test=test, augment=0)
+
+    catalogue, (_, b, _) = read_problems(shards)
+    assert [grid.tolist() for grid, _ in b.demonstrations] == [
+        shown["input"] for shown in telling["train"][:others]
+    ]
     assert read_manifest(shards).leaks["test"]["shown_by_another"] == ["a (by b)"]
-    assert "a (by b)" in "".join(warned)
+    assert count_overlap(shards, "test") == 0
+    assert len(set(next(ArcStream(shards, 12 + others, 0))[2])) == 2 + bool(others)
+    from_file = open_tasks(test).problems[1]
+    assert catalogue.find(from_file.key, "b") == catalogue.find(b.key, "b") == 1
+
+    kept = cmm_dist.build_shards(tmp_path / "kept", test=test, augment=0, keep_overlap=True)
+    assert count_overlap(kept, "test") == 1
+    manifest = json.loads((kept / "manifest.json").read_text())
+    manifest["leaks"]["test"] = {"also_in_training": 0, "names": []}  # as version 0.1 wrote it
+    (kept / "manifest.json").write_text(json.dumps(manifest))
+    assert count_overlap(kept, "test") == 1
+
+
+def test_training_tasks_that_are_all_copies_of_test_tasks_are_refused(tmp_path):
+    tasks = write_tasks(tmp_path / "t", {"a": painting(0), "b": painting(1)})
+    with pytest.raises(UserError, match="none would be left"):
+        cmm_dist.build_shards(tmp_path / "s", train=tasks, test=tasks, augment=0)
 
 
 def test_solve_says_that_a_task_needs_its_own_model(tmp_path, capsys):

@@ -1,6 +1,5 @@
 import errno
 import http.server
-import json
 import os
 import signal
 import subprocess
@@ -15,7 +14,6 @@ import pytest
 
 from cmm_dist import cli
 from cmm_dist.data.build import Recipe, build_shards
-from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards import staging
 from cmm_dist.data.shards.manifest import read_manifest, verify_shards
 from cmm_dist.errors import UserError
@@ -81,9 +79,9 @@ def test_the_same_seed_gives_the_same_bytes_and_another_seed_does_not(tmp_path, 
     assert read_manifest(tmp_path / "a").checksum != read_manifest(tmp_path / "c").checksum
 
 
-def test_generated_splits_are_apart_and_no_variant_is_a_held_out_puzzle(tmp_path):
+def test_with_overlap_kept_no_generated_puzzle_or_variant_is_literally_held_out(tmp_path):
     flags = {"size": 4, "clues": 4, "count": 200, "validation": 300, "test_count": 500}
-    manifest = build(tmp_path / "s", generate=True, augment=50, **flags)
+    manifest = build(tmp_path / "s", generate=True, augment=50, keep_overlap=True, **flags)
     train, validation, test = (
         read(tmp_path / "s", split=split) for split in ("train", "validation", "test")
     )
@@ -103,32 +101,6 @@ def test_a_puzzle_with_few_variants_gives_each_once_and_a_warning(tmp_path, caps
     assert len(train) == len(set(boards(train.inputs))) == 96
     assert all(is_sudoku_answer(grid, grid, 4) for grid in train.inputs)
     assert "105 variants fewer" in capsys.readouterr().err
-
-
-def disguised(board, name):
-    grid = board.reshape(9, 9)
-    if name == "maze":
-        return np.rot90(grid).ravel()
-    relabel = np.array([0, 1, 5, 3, 10, 2, 8, 4, 9, 7, 6], np.uint8)
-    return relabel[grid[[7, 6, 8, 0, 2, 1, 4, 5, 3]][:, [3, 5, 4, 8, 7, 6, 1, 0, 2]].T].ravel()
-
-
-@pytest.mark.parametrize("name", ["sudoku", "maze"])
-def test_test_puzzles_that_are_training_puzzles_in_disguise_are_counted(tmp_path, capsys, name):
-    puzzles = sample(name, 9, 30)
-    leaked = np.array([puzzles.inputs[0], *(disguised(q, name) for q in puzzles.inputs[1:4])])
-    test = Puzzles.join(
-        [Puzzles(puzzles.task, leaked, puzzles.task.solve(leaked)[0]), puzzles[20:]]
-    )
-    saved(tmp_path / "train.csv", puzzles[:20])
-    saved(tmp_path / "test.csv", test)
-    assert cli.main(["inspect", str(tmp_path), "--json"]) == 0
-    expected = {"test": {"equivalent": 4, "identical": 1}}
-    assert json.loads(capsys.readouterr().out)["leaks"] == expected
-    assert cli.main(["shards", "--train", str(tmp_path), "--out", str(tmp_path / "s")]) == 0
-    assert "4 of 14 test puzzles" in capsys.readouterr().err
-    assert read_manifest(tmp_path / "s").leaks == expected
-    assert not set(boards(read(tmp_path / "s", split="train").inputs[20:])) & set(boards(leaked))
 
 
 def test_a_draw_is_even_over_the_source_and_apart_from_the_validation_split(tmp_path):
@@ -179,7 +151,12 @@ def test_memory_stays_flat_at_ten_times_the_puzzles(tmp_path, monkeypatch):
         (["--generate", "--task", "maze", "--augment", "8"], "at most 7"),
         (["--generate", "--train", "x"], "give one"),
         (["--generate", "--size", "5"], "4, 6, 9"),
-        (["--generate", "--size", "4", "--clues", "15", "--count", "9000"], "only about 4,608"),
+        (
+            ["--generate", "--size", "4", "--clues", "15", "--count", "9000", "--keep-overlap"],
+            "only about 4,608",
+        ),
+        (["--generate", "--size", "4", "--clues", "15", "--test-count", "9"], "--keep-overlap"),
+        (["--generate", "--count", "0"], "--count must be a whole number of 1 or more"),
         (["--size", "4"], "add --generate"),
         (["--train", "nowhere.csv"], "nowhere.csv does not exist"),
         ([], "offline"),

@@ -34,8 +34,12 @@ def test_a_shard_folder_is_verified_and_its_puzzles_are_printed(tmp_path, capsys
     (tmp_path / "p.csv").write_text(official_csv(puzzles))
     build_shards(Recipe(out, test=tmp_path / "p.csv", generate=True, count=2))
     summary = json.loads(inspect(capsys, out, "--json")[1])
-    assert summary["counts"] == {"train": 16, "validation": 0, "test": 3}
-    assert summary["sources"] == {"train": "generated", "test": "file:p.csv"}
+    assert summary["counts"] == {"train": 16, "validation": 3, "test": 3}
+    assert summary["sources"] == {
+        "train": "generated",
+        "validation": "generated",
+        "test": "file:p.csv",
+    }
     assert inspect(capsys, out, "--puzzles", "--split", "test")[1].splitlines() == texts(puzzles)[0]
     shard = out / "test-000000.tar"
     shard.write_bytes(shard.read_bytes()[:-1] + b"x")

@@ -1,6 +1,6 @@
 """Distinct variants of each training puzzle, none of which is a held-out puzzle."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.rows import Spool
-from cmm_dist.data.shards.overlap import KeySet
+from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, keys_of
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import PADDING, hash_boards
 from cmm_dist.tasks.contract import checked_pairs
@@ -19,17 +19,24 @@ Variants = tuple[np.ndarray, np.ndarray]  # inputs and labels, [n, count, S] eac
 
 
 def augmented(
-    base: Spool, count: int, reveal: int, held_out: KeySet, rng: np.random.Generator, scratch: Path
+    base: Spool,
+    count: int,
+    reveal: int,
+    held_out: KeySet,
+    held_out_classes: Sequence[PuzzleSet],
+    rng: np.random.Generator,
+    scratch: Path,
 ) -> Iterator[tuple[int, Puzzles]]:
     """(k, block) pairs: the first variant of every puzzle, then the second, up to `count`.
 
     Telling variants apart needs all of one puzzle's together, while training wants them far apart.
     So they are made puzzle by puzzle, and a scratch file turns the order round.
+
+    No variant's hash is in `held_out`, and no added clues make one equal to a puzzle of
+    `held_out_classes`.
     """
-    if not count:
-        return
     task, first = base.task, 0
-    draw = partial(_draw, task, reveal, rng)
+    draw = partial(_draw, task, reveal, held_out_classes, rng)
     layers = Spool(scratch / "variants", task)
     for rows in base.blocks(rows=max(1, _CELLS_AT_ONCE // (count * task.seq_len))):
         variants = np.zeros((count, len(rows)), rows.dtype)
@@ -46,6 +53,7 @@ def augmented(
 def _draw(
     task: Task,
     reveal: int,
+    held_out: Sequence[PuzzleSet],
     rng: np.random.Generator,
     inputs: np.ndarray,
     labels: np.ndarray,
@@ -60,7 +68,12 @@ def _draw(
     hidden = (inputs != labels) & (labels != PADDING)
     places = (rng.random(inputs.shape) + ~hidden).argsort(-1).argsort(-1)  # blanks first
     shown = places < rng.integers(reveal + 1, size=(*inputs.shape[:2], 1))
-    return np.where(shown & hidden, labels, inputs), labels
+    easier = np.where(shown & hidden, labels, inputs).reshape(-1, task.seq_len)
+    signatures = keys_of(task, task.signature, easier) if held_out else None
+    for puzzles in held_out:
+        found = puzzles.holds(easier, signatures)
+        easier[found] = inputs.reshape(easier.shape)[found]
+    return easier.reshape(inputs.shape), labels
 
 
 def _distinct_variants(

@@ -48,9 +48,9 @@ class Manifest:
     augment: int
     shards: tuple[Shard, ...]
     leaks: dict[str, dict[str, Any]]
-    """By held-out split: how many of its puzzles equal a training puzzle (`equivalent`), and how
-    many of those do so with no disguise (`identical`). For ARC: how many of its tasks were
-    `also_in_training`, and their `names`."""
+    """By held-out split: how many of its puzzles are `equivalent` to a training puzzle, how many of
+    those are `identical` to one, and how many training puzzles were `removed` to prevent that. A
+    task with its own builder records what it likes. `overlap.count_overlap` reads either."""
     skipped: int = 0
     reveal: int = 0
     code: edits.Code | None = None

@@ -1,17 +1,14 @@
-"""Held-out puzzles that are training puzzles too, as they stand or in disguise."""
+"""Find the held-out puzzles that are also training puzzles, as they stand or under a symmetry."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
+from cmm_dist.data.puzzles import block_rows
 from cmm_dist.data.shards.manifest import read_manifest
-from cmm_dist.log import log
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import hash_boards
-
-Questions = Callable[[], Iterable[np.ndarray]]
-"""Gives blocks of questions [n, S], afresh at each call."""
 
 
 def count_overlap(folder: Path | str, split: str) -> int:
@@ -51,33 +48,66 @@ class KeySet:
         return found
 
 
-def count_leaks(task: Task, train: Questions, held_out: Questions) -> dict[str, int]:
-    """How many held-out puzzles are `equivalent` to a training puzzle, and how many `identical`.
+class PuzzleSet:
+    """A set of questions [n, S], in which two are equal if a symmetry takes one to the other.
 
-    Cheap signatures find the suspects, and only those get the exact test.
+    The task's cheap `signature` finds the possible matches, and only those get its exact
+    `identity`. The questions may be a memory map.
     """
-    signatures = KeySet(task.signature(block) for block in held_out())
-    suspects, exact, literal = [], [], []
-    for block in train():
-        keys = task.signature(block)
-        if (shared := signatures.holds(keys)).any():
-            suspects.append(keys[shared])
-            exact.append(task.identity(block[shared]))
-            literal.append(hash_boards(block[shared]))
-    counts = {"equivalent": 0, "identical": 0}
-    if suspects:
-        signatures, identities, boards = KeySet(suspects), KeySet(exact), KeySet(literal)
-        for block in held_out():
-            block = block[signatures.holds(task.signature(block))]
-            counts["equivalent"] += int(identities.holds(task.identity(block)).sum())
-            counts["identical"] += int(boards.holds(hash_boards(block)).sum())
-    return counts
+
+    def __init__(self, task: Task, questions: np.ndarray) -> None:
+        self._task, self._questions = task, questions
+        self._signatures = keys_of(task, task.signature, questions)
+        self._signature_set = KeySet([self._signatures])
+        self._identities = np.zeros(len(questions), np.uint64)  # 0 until one is needed
+
+    def holds(self, questions: np.ndarray, signatures: np.ndarray | None = None) -> np.ndarray:
+        """bool [n]: which of `questions` are in the set. Pass their `signatures` if known."""
+        task = self._task
+        if signatures is None:
+            signatures = keys_of(task, task.signature, questions)
+        found = self._signature_set.holds(signatures)
+        if task.has("signature") and found.any():
+            members = KeySet([signatures[found]]).holds(self._signatures)
+            missing = members & (self._identities == 0)
+            self._identities[missing] = keys_of(task, task.identity, self._questions[missing])
+            identities = keys_of(task, task.identity, questions[found])
+            found[found] = np.isin(identities, self._identities[members])
+        return found
 
 
-def warn_of_leaks(split: str, total: int, counts: dict[str, int]) -> None:
-    if counts["equivalent"]:
-        log.warning(
-            f"{counts['equivalent']:,} of {total:,} {split} puzzles equal a training puzzle: "
-            f"{counts['identical']:,} as they stand, the rest in disguise (relabelled, permuted or "
-            "turned). A score on them overstates how the model does on new puzzles"
-        )
+def keys_of(
+    task: Task, key: Callable[[np.ndarray], np.ndarray], questions: np.ndarray
+) -> np.ndarray:
+    """uint64 [n]: `key` of the questions, computed a block at a time to bound its memory."""
+    step = block_rows(task)
+    blocks = (np.array(questions[at : at + step]) for at in range(0, len(questions), step))
+    return np.concatenate([np.empty(0, np.uint64), *map(key, blocks)])
+
+
+def classes_of(task: Task, questions: np.ndarray, signatures: np.ndarray) -> np.ndarray:
+    """uint64 [n]: keys that are equal just where a symmetry takes one question to the other."""
+    classes = signatures.copy()
+    if task.has("signature"):
+        _, inverse, counts = np.unique(signatures, return_inverse=True, return_counts=True)
+        shared = counts[inverse] > 1
+        classes[shared] = keys_of(task, task.identity, questions[shared])
+    return classes
+
+
+def measure_overlap(
+    task: Task, train: Iterable[np.ndarray], held_out: np.ndarray
+) -> dict[str, int]:
+    """How many held-out questions are `equivalent` to a training one, and how many `identical`.
+
+    `train` gives blocks of questions.
+    """
+    members = PuzzleSet(task, held_out)
+    shared = np.concatenate([held_out[:0], *(block[members.holds(block)] for block in train)])
+    if not len(shared):
+        return {"equivalent": 0, "identical": 0}
+    boards = (keys_of(task, hash_boards, questions) for questions in (held_out, shared))
+    return {
+        "equivalent": int(PuzzleSet(task, shared).holds(held_out).sum()),
+        "identical": int(np.isin(*boards).sum()),
+    }

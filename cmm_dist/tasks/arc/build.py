@@ -7,32 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.data.build import USUAL, Recipe, as_paths, random_stream, writing_shards
+from cmm_dist.data.build import writing_shards
 from cmm_dist.data.catalogue import Catalogue
+from cmm_dist.data.recipe import USUAL, Recipe
+from cmm_dist.data.selection import random_stream
 from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
+from cmm_dist.data.shards.overlap import overlap_note
 from cmm_dist.errors import UserError
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
 from cmm_dist.tasks.arc import MAX_SIDE, Arc
 from cmm_dist.tasks.arc.json_tasks import CHALLENGES, SOLUTIONS, beside
-from cmm_dist.tasks.arc.leaks import find_copies, shown_by_another
+from cmm_dist.tasks.arc.leaks import find_copies, giveaways
 from cmm_dist.tasks.arc.problem import Problem, listed
 from cmm_dist.tasks.arc.shards import write_problems
 from cmm_dist.tasks.arc.sources import Source, open_tasks
 from cmm_dist.tasks.arc.variants import MAX_VARIANTS, draw_variants
 
 DEFAULT_VARIANTS = 1000
+Copies = dict[Problem, list[Problem]]  # the training tasks that copy each held-out task
 
 
 def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
     _refuse_conflicts(recipe)
     task = Arc(recipe.size or MAX_SIDE)
-    train, test = (_open(paths, recipe.skip_bad) for paths in (recipe.train, recipe.test))
+    train, test = (_open(recipe.paths(split), recipe.skip_bad) for split in ("train", "test"))
     given = [problem for source in train for problem in source.problems]
     given += [replace(p, split="test") for source in test for p in source.to_answer()]
-    problems, leaks = _without_leaks(_chosen(_fitting(_distinct(given), task), recipe))
+    problems, copies = _chosen(_fitting(_distinct(given), task), recipe)
     problems = [p.for_training() if p.split == "train" else p for p in problems]
     variants = [_variants(problem, recipe) for problem in problems]
+    problems, leaks = _without_giveaways(problems, copies, recipe.keep_overlap)
     catalogue = Catalogue.of(problems, variants)
     task = replace(task, identifiers=len(catalogue))
 
@@ -67,8 +72,8 @@ def _refuse_conflicts(recipe: Recipe) -> None:
         raise UserError(f"an ARC task has at most {MAX_VARIANTS:,} variants; lower --augment")
 
 
-def _open(given: Path | Sequence[Path] | None, skip_bad: bool) -> list[Source]:
-    paths = as_paths(given)  # a shell's pattern may name the solutions too
+def _open(paths: Sequence[Path], skip_bad: bool) -> list[Source]:
+    # A shell's pattern may name the solutions too.
     return [open_tasks(p, skip_bad) for p in paths if beside(p, SOLUTIONS, CHALLENGES) not in paths]
 
 
@@ -103,55 +108,79 @@ def _fitting(problems: list[Problem], task: Arc) -> list[Problem]:
     return fitting
 
 
-def _chosen(problems: list[Problem], recipe: Recipe) -> list[Problem]:
-    """After --validation, --count and --test-count."""
+def _chosen(problems: list[Problem], recipe: Recipe) -> tuple[list[Problem], Copies]:
+    """The tasks that --validation, --count and --test-count choose, and the copies left out."""
 
     def drawn(split: str) -> list[Problem]:
         found = [problem for problem in problems if problem.split == split]
         return [found[i] for i in random_stream(recipe.seed, split).permutation(len(found))]
 
-    training = drawn("train")
-    aside = list({p.name: p for p in training if p.answers}.values())[: recipe.validation]
-    if len(aside) < recipe.validation:
+    copies: Copies = {}
+
+    def without_copies(training: list[Problem], held_out: list[Problem]) -> list[Problem]:
+        if not recipe.keep_overlap:
+            copies.update(find_copies(training, held_out))
+        left_out = {copy for found in copies.values() for copy in found}
+        return [problem for problem in training if problem not in left_out]
+
+    held_out = [*drawn("test")[: recipe.test_count], *drawn("validation")]
+    training, wanted = without_copies(drawn("train"), held_out), recipe.validation or 0
+    chosen = list({p.name: p for p in training if p.answers}.values())[:wanted]
+    aside = {problem: replace(problem, split="validation") for problem in chosen}
+    training = without_copies([p for p in training if p not in aside], [*aside.values()])
+    if copies and not training:
         raise UserError(
-            f"--validation {recipe.validation}: only {len(aside):,} training tasks have test pairs"
+            "every training task is a copy of a held-out task, so none would be left. Give other "
+            "tasks, leave out --train, or add --keep-overlap"
         )
-    count = None if recipe.count == USUAL else recipe.count
-    kept = {*[p for p in training if p not in aside][:count], *drawn("test")[: recipe.test_count]}
-    return [
-        replace(problem, split="validation") if problem in aside else problem
-        for problem in problems
-        if problem in kept or problem in aside or problem.split == "validation"
-    ]
+    if len(aside) < wanted:
+        raise UserError(
+            f"--validation {wanted}: only {len(aside):,} training tasks have test pairs"
+        )
+    kept = {*training[: None if recipe.count == USUAL else recipe.count], *held_out, *aside}
+    return [aside.get(problem, problem) for problem in problems if problem in kept], copies
 
 
-def _without_leaks(problems: list[Problem]) -> tuple[list[Problem], dict[str, dict[str, Any]]]:
-    training = [problem for problem in problems if problem.split == "train"]
-    held_out = [problem for problem in problems if problem.split != "train"]
-    copies, given_away = find_copies(training, held_out), shown_by_another(held_out)
+def _without_giveaways(
+    problems: list[Problem], copies: Copies, keep: bool
+) -> tuple[list[Problem], dict[str, dict[str, Any]]]:
+    """Drop each demonstration that is another task's test pair. Also returns the manifest's leaks.
+
+    A task keeps its key, so a model still finds its embeddings from the task's own file.
+    """
+    found = list(giveaways(problems if keep else [p for p in problems if p.split != "train"]))
     leaks: dict[str, dict[str, Any]] = {}
     for split in sorted({problem.split for problem in problems} - {"train"}):
-        names = [
-            p.name + "".join(f" (as {copy.name})" for copy in found if copy.name != p.name)
-            for p, found in copies.items()
+        copied = [
+            p.name + "".join(f" (as {copy.name})" for copy in each if copy.name != p.name)
+            for p, each in copies.items()
             if p.split == split
         ]
-        leaks[split] = {"also_in_training": len(names), "names": names}
-        if names:
-            log.warning(
-                f"{len(names):,} {split} tasks also stand in a training set: {listed(names)}. "
-                "Those copies are left out, so that no test output is trained on; `cmm inspect` "
-                "names them all"
+        shown = {p: f"{p.name} (by {other.name})" for p, other, _ in found if p.split == split}
+        leaks[split] = {"equivalent": len(shown) * keep, "also_in_training": len(copied)}
+        leaks[split] |= {"names": copied, "shown_by_another": list(shown.values())}
+        if copied:
+            log.info(
+                f"{len(copied):,} {split} tasks also stand in a training set: {listed(copied)}. "
+                "Those copies are removed; `cmm inspect` names them all"
             )
-        if told := [f"{p.name} (by {other.name})" for p, other in given_away if p.split == split]:
-            leaks[split]["shown_by_another"] = told
-            log.warning(
-                f"{len(told):,} {split} tasks have a test pair that another held-out task shows as "
-                f"a demonstration, in some variant: {listed(told)}. Demonstrations are trained on, "
-                "so their scores overstate; remove one of each two"
+        if shown and keep:
+            log.warning(f"{overlap_note(len(shown), split)}: {listed(shown.values())}")
+        elif shown:
+            log.info(
+                f"{len(shown):,} {split} tasks have a test pair that another held-out task shows "
+                f"as a demonstration: {listed(shown.values())}. Those demonstrations are removed"
             )
-    left_out = {copy for found in copies.values() for copy in found}
-    return [problem for problem in problems if problem not in left_out], leaks
+    dropped = set() if keep else {(other, number) for _, other, number in found}
+
+    def trained_on(problem: Problem) -> Problem:
+        pairs = [p for n, p in enumerate(problem.demonstrations) if (problem, n) not in dropped]
+        return replace(problem, demonstrations=pairs, known_as=problem.key)
+
+    problems = [trained_on(problem) for problem in problems]
+    if not any(problem.demonstrations for problem in problems):
+        raise UserError("every demonstration is another task's test pair, so none would be left")
+    return problems, leaks
 
 
 def _variants(problem: Problem, recipe: Recipe) -> np.ndarray:

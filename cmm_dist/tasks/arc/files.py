@@ -7,7 +7,7 @@ from typing import Any
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import Files, Task
 from cmm_dist.tasks.arc import MAX_SIDE, Arc, build, sources
-from cmm_dist.tasks.arc.leaks import given_away
+from cmm_dist.tasks.arc.leaks import giveaways
 from cmm_dist.tasks.arc.official import read_official
 from cmm_dist.tasks.arc.shards import read_problems
 from cmm_dist.tasks.arc.stream import ArcStream
@@ -31,7 +31,9 @@ class ArcFiles(Files):
         return Arc(MAX_SIDE, len(catalogue)), catalogue
 
     def count_overlap(self, folder: Path, split: str) -> int:
-        return sum(problem.split == split for problem in given_away(read_problems(folder)[1]))
+        return len(
+            {task for task, *_ in giveaways(read_problems(folder)[1]) if task.split == split}
+        )
 
     def stream(self, folder: Path, size: int, seed: int, start: int, wanted: Sequence[int]) -> Any:
         return ArcStream(folder, size, seed, start, wanted)

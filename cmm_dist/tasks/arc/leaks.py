@@ -1,7 +1,7 @@
 """Other tasks that would give an evaluation task's test outputs away."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cmm_dist.tasks.arc.problem import Problem
 from cmm_dist.tasks.arc.variants import disguise
@@ -22,26 +22,21 @@ def find_copies(
     found = {}
     for problem in held_out if training else ():
         shown = [holders[disguise(pair)] for pair in problem.demonstrations]
-        copies = set.intersection(*shown).union(*(holders[disguise(p)] for p in problem.tests))
-        copies |= {index for index in set.union(*shown) if training[index].name == problem.name}
+        copies = set.intersection(*shown or [set()])
+        copies = copies.union(*(holders[disguise(pair)] for pair in problem.tests))
+        copies |= {index for index in set().union(*shown) if training[index].name == problem.name}
         if copies:
             found[problem] = [training[index] for index in sorted(copies)]
     return found
 
 
-def shown_by_another(held_out: Sequence[Problem]) -> list[tuple[Problem, Problem]]:
-    """Each task with a test pair that another has, in any variant, among its demonstrations."""
-    showing: dict[bytes, list[Problem]] = defaultdict(list)
-    for problem in held_out:
-        for pair in problem.demonstrations:
-            showing[disguise(pair)].append(problem)
-    found = []
-    for problem in held_out:
-        others = (other for pair in problem.tests for other in showing[disguise(pair)])
-        found += [(problem, other) for other in others if other is not problem][:1]
-    return found
-
-
-def given_away(problems: Sequence[Problem]) -> set[Problem]:
-    """The tasks with a test pair that another task has, in any variant, as a demonstration."""
-    return {problem for problem, _ in shown_by_another(problems)}
+def giveaways(problems: Sequence[Problem]) -> Iterator[tuple[Problem, Problem, int]]:
+    """(task, other, n) where the other's n-th demonstration is a variant of a test pair of task."""
+    asked: dict[bytes, list[Problem]] = defaultdict(list)
+    for problem in problems:
+        for pair in problem.tests:
+            asked[disguise(pair)].append(problem)
+    for other in problems if asked else ():
+        for number, pair in enumerate(other.demonstrations):
+            tasks = asked.get(disguise(pair), ())
+            yield from ((task, other, number) for task in tasks if task is not other)

@@ -18,6 +18,7 @@ class Problem:
     answers: Sequence[np.ndarray] = ()  # one for each question, or none at all
     split: str = "train"
     variants: np.ndarray | None = None  # those that its source has given it
+    known_as: str | None = None  # its key, where some of its demonstrations are not trained on
 
     @property
     def tests(self) -> list[Pair]:
@@ -32,6 +33,8 @@ class Problem:
     @property
     def key(self) -> str:
         """A model knows a task by the pairs that it trained on, whatever their order and name."""
+        if self.known_as:
+            return self.known_as
         pairs = sorted({f"{to_text(a)}>{to_text(b)}" for a, b in self.demonstrations})
         return hashlib.sha256(" ".join(pairs).encode()).hexdigest()[:16]
 
@@ -42,9 +45,10 @@ class Problem:
 
     def for_training(self) -> "Problem":
         """With its test pairs among the demonstrations."""
-        return replace(
-            self, demonstrations=[*self.demonstrations, *self.tests], questions=(), answers=()
-        )
+        if not self.questions:
+            return self
+        pairs = [*self.demonstrations, *self.tests]
+        return replace(self, demonstrations=pairs, questions=(), answers=(), known_as=None)
 
 
 def to_text(grid: np.ndarray) -> str:

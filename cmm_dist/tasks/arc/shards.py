@@ -52,7 +52,6 @@ def read_problems(folder: Path) -> tuple[Catalogue, list[Problem]]:
         questions, answers = (
             grids(split, field, index) if split != "train" else [] for field in ("inputs", "labels")
         )
-        problems.append(
-            Problem(name, list(shown), questions, answers, split, catalogue.variants[ids])
-        )
+        variants, key = catalogue.variants[ids], str(catalogue.keys[index])
+        problems.append(Problem(name, list(shown), questions, answers, split, variants, key))
     return catalogue, problems

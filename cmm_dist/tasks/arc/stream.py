@@ -65,6 +65,7 @@ class ArcStream:
         chosen = [ids[choice] for ids, choice in zip(self.catalogue.ids, choices, strict=True)]
         self._ids = np.repeat(chosen, counts)[self._order]
         shifts = rng.random((len(self._pairs), 2))
+        counts = counts[counts > 0]  # all of a task's demonstrations may have been left out
         shifts[counts.cumsum() - 1 - rng.integers(counts)] = 0
         self._shifts, self._epoch = shifts[self._order], epoch
 

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmm_dist.errors import UserError
-from cmm_dist.tasks.base import PADDING, Task, hash_boards
+from cmm_dist.tasks.base import PADDING, Task
 from cmm_dist.tasks.files import Files
 from cmm_dist.tasks.groups.kinds import MIXTURE, Kind, kinds_in
 from cmm_dist.tasks.groups.puzzle import MAX_VALUES, Misfit, Puzzle, require_within_limits
@@ -175,9 +175,9 @@ class Groups(Task):
         return rows[:, :, 0], rows[:, :, 1]
 
     def identity(self, questions: np.ndarray) -> np.ndarray:
-        """Sees through other values and another order of the groups, not of the cells."""
-        rows = [self.encode(self.decode(question).canonical())[0] for question in questions]
-        return hash_boards(np.array(rows, self.token_type).reshape(questions.shape))
+        from cmm_dist.tasks.groups.identity import identity
+
+        return np.array([identity(self.decode(question)) for question in questions], np.uint64)
 
     def resized(self, like: Task) -> Task:
         return like

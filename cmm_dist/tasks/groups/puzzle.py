@@ -74,12 +74,6 @@ class Puzzle(NamedTuple):
         answer = None if self.answer is None else names[self.answer[order]]
         return Puzzle(self.values, names[self.clues[order]], groups, 0, answer)
 
-    def canonical(self) -> "Puzzle":
-        """With its groups sorted, and its values numbered as they first appear."""
-        names = {value: n for n, value in enumerate(dict.fromkeys([0, *self.clues.tolist()]))}
-        clues = np.array([names[value] for value in self.clues.tolist()])
-        return Puzzle(self.values, clues, sorted(map(sorted, self.groups)))
-
     def checked(self) -> "Puzzle":
         """Itself, or else a Misfit."""
         cells = len(self.clues)
