@@ -1,6 +1,7 @@
 BIN := .venv/bin
+PYTHON ?= python3
 
-.PHONY: setup demo test test-slow lint bench kernels
+.PHONY: setup demo test test-slow lint bench kernels wheels gpu-check
 
 setup:
 	scripts/setup.sh
@@ -34,3 +35,10 @@ bench: .venv/ready
 kernels: .venv/ready
 	$(BIN)/python -c 'import triton' 2>/dev/null || $(BIN)/pip install -q -e '.[kernels]'
 	$(BIN)/python -m benchmarks.kernels $(ARGS)
+
+# These two need no .venv, since a cluster often brings its own torch.
+wheels:
+	$(PYTHON) scripts/wheels.py $(ARGS)
+
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu_check $(ARGS)
