@@ -11,7 +11,7 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
-from cmm_dist.config.loader import load_config
+from cmm_dist.config.loader import load_config, training_settings
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.model.network import Network
@@ -69,6 +69,7 @@ def test_a_shipped_model_is_what_its_preset_exports_at_the_step_that_its_card_gi
     card, config = read_folder(SHIPPED / name)[0], load_config(preset)
 
     assert card.model == config.model.model_copy(update={"h_cycles": config.solve.h_cycles})
+    assert card.training == training_settings(config)
     step = config.train.max_steps
     assert (card.solve, card.notes["step"]) == (config.solve.advice, step)
     assert f"{step:,} steps" in (SHIPPED / name / "README.md").read_text()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmm_dist.cli import load_plugins, parse_arguments
+from cmm_dist.cli.options import base_settings
 from cmm_dist.distributed.interrupts import STOP_FILE, StopRelay
 from cmm_dist.distributed.slurm import controller
 from cmm_dist.distributed.slurm.step import run_on_every_node
@@ -34,7 +35,7 @@ def command_from(words: list[str]) -> list[str]:
         words = _line_of(Path(name), index) + own + words
     if words[:1] in (["check"], ["eval"]):
         return words
-    named = any(word.partition("=")[0] == "--config" for word in words)
+    named = any(word.partition("=")[0] in ("--config", "run.init_from") for word in words)
     return ["train", *([] if named else ["--config", _DEFAULT_CONFIG]), *words]
 
 
@@ -59,7 +60,7 @@ def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
     from cmm_dist.distributed.slurm.attempt import Attempt
     from cmm_dist.storage.run_folder import RunFolder
 
-    config = load_config(args.config, args.overrides)
+    config = load_config(base_settings(args), args.overrides)
     if not is_url(config.data.path):  # the ranks fetch that, and are restarted if a server is down
         read_manifest(Path(config.data.path).expanduser())
     if controller.requeued_for_a_gpu():

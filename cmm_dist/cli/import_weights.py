@@ -28,6 +28,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="side of the board (default: what the tensors say, else 9 or 30)",
     )
     add("--key", help="which weights to take, where the file has several sets, such as ema")
+    add(
+        "--ignore-unknown",
+        action="store_true",
+        help="import the weights even if the config has arch keys that the official code lacks",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -44,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
         key=args.key,
         task=task,
         catalogue=catalogue,
+        ignore_unknown=args.ignore_unknown,
     )
     network, card = load_with_card(args.out)
     print(

@@ -3,13 +3,26 @@
 import argparse
 import json
 from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cmm_dist.config.schema import Config
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--config", required=True, metavar="FILE|PRESET", help="a YAML file, or a preset's name"
+        "--config",
+        metavar="FILE|PRESET",
+        help="a YAML file or a preset's name (default: the settings of the model in run.init_from)",
     )
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as optim.lr=1e-4")
+
+
+def base_settings(args: argparse.Namespace) -> "str | Config":
+    """Return what the key=value words apply to: --config, or else the model to fine-tune."""
+    from cmm_dist.storage.fine_tuning import settings_of_model
+
+    return args.config or settings_of_model(args.overrides)
 
 
 def add_ranks(parser: argparse.ArgumentParser, default: str = "one a GPU, or 1") -> None:

@@ -5,7 +5,7 @@ import json
 import math
 from typing import TYPE_CHECKING
 
-from cmm_dist.cli.options import add_settings
+from cmm_dist.cli.options import add_settings, base_settings
 from cmm_dist.errors import UserError
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
         raise UserError("--launch-us must not be negative")
     if not 0 < args.utilisation <= 1:
         raise UserError(f"--utilisation is a share such as 0.3, not {args.utilisation:g}")
-    config = load_config(args.config, args.overrides)
+    config = load_config(base_settings(args), args.overrides)
 
     from cmm_dist.tools.plan.plan import Cluster, make_plan, render_plan
 

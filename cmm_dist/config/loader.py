@@ -8,7 +8,7 @@ import difflib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pydantic
 import yaml
@@ -28,6 +28,12 @@ Overrides = Mapping[str, Any] | Iterable[str]
 # Sections whose keys come from plugins, and so are checked once those are loaded.
 _OPEN = ("model.options.", "optim.options.", "loss.options.", "act.options.")
 _BY_TERM = ("loss.terms", "loss.balance.priority")
+# The keys, and beginnings of keys, that a model's card may hold under `training`.
+TRAINING_KEYS = (
+    *("train.", "loss.", "optim.", "ema.", "eval.", "act.max_segments", "act.exploration"),
+    *("run.log_every", "run.eval_", "run.checkpoint_", "solve.h_cycles", "model.h_cycles"),
+    *("engine.activation_checkpointing", "engine.fp32_states"),
+)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -82,7 +88,7 @@ def settings_of(config: Config) -> dict[str, Any]:
 
 def replace_settings(config: Config, changes: Mapping[str, Any]) -> Config:
     """Return a validated copy with some dotted keys changed. URLs keep their secrets."""
-    return config_from(_with_secrets(config) | dict(changes))
+    return config_from(_with_secrets(config) | dict(changes)).choosing(config.chosen)
 
 
 def secret_overrides(config: Config) -> list[str]:
@@ -135,33 +141,37 @@ def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key in valid}
 
 
-def _read_one_file(path: Path) -> tuple[dict[str, Any], str | None]:
-    """Return the file's own settings in today's format, and the name of its base."""
+class _Layers(NamedTuple):
+    settings: dict[str, Any]
+    chosen: frozenset[str]  # the keys that a user wrote, unlike those of a preset or a stored run
+
+
+def _read_file(path: Path, children: tuple[Path, ...] = ()) -> _Layers:
+    """Return the file's settings in today's format, on top of those of its bases."""
+    if path.resolve() in children:
+        raise UserError(f"{path}: `base:` leads back to this file")
     tree = parse_yaml(read_text(path), str(path))
     if not isinstance(tree, dict):
         raise UserError(f"{path}: expected settings such as `optim: {{lr: 1e-4}}`, and found none")
-    version = migration.readable_version(tree.pop("format_version", migration.FORMAT_VERSION), path)
-    settings = flatten(tree)
-    if migration.is_stored_in_format_1(version, settings):
-        settings = migration.migrate_settings(settings, path)
-    base = settings.pop("base", None)
-    return _known(settings, str(path)), base and str(base)
+    own = flatten(tree)
+    is_stored = "format_version" in own and "base" not in own
+    version = migration.readable_version(own.pop("format_version", migration.FORMAT_VERSION), path)
+    if is_stored and version == 1 and migration.is_complete(own):
+        own = migration.migrate_settings(own, path)
+    inherited = _Layers({}, frozenset())
+    if base := own.pop("base", None):
+        found = _locate(str(base), path.parent)
+        if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
+            found = presets().get(path.stem, found)
+        inherited = _read_file(found, (*children, path.resolve()))
+    own = _known(own, str(path))
+    is_preset = path.stem in presets() and presets()[path.stem].read_bytes() == path.read_bytes()
+    chosen = inherited.chosen if is_stored or is_preset else inherited.chosen.union(own)
+    return _Layers(inherited.settings | own, chosen)
 
 
-def _read_file(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """Return the file's settings on top of those of its bases."""
-    if path.resolve() in children:
-        raise UserError(f"{path}: `base:` leads back to this file")
-    settings, base = _read_one_file(path)
-    if not base:
-        return settings
-    found = _locate(base, path.parent)
-    if found.resolve() == path.resolve():  # a user's file, named after the preset it extends
-        found = presets().get(path.stem, found)
-    return _read_file(found, (*children, path.resolve())) | settings
-
-
-def _read_overrides(overrides: Overrides) -> dict[str, Any]:
+def read_overrides(overrides: Overrides) -> dict[str, Any]:
+    """Return the overrides by their dotted keys. The values are not typed yet."""
     settings: dict[str, Any] = {}
     for override in override_words(overrides):
         key, equals, value = override.partition("=")
@@ -240,31 +250,45 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
     return config_from(settings)
 
 
+def training_settings(config: Config) -> dict[str, Any]:
+    """Return what a model's card keeps of its run, so that fine-tuning needs no preset.
+
+    These are the settings that differ from the defaults and that the rest of the card lacks. They
+    name no path, machine, account or plugin.
+    """
+    defaults, settings = settings_of(Config()), settings_of(config)
+    kept = {
+        key: value
+        for key, value in settings.items()
+        if key.startswith(TRAINING_KEYS) and (key not in defaults or value != defaults[key])
+    }
+    # With solve.h_cycles, the card's own model.h_cycles is the one for test time.
+    return kept | {"model.h_cycles": config.model.h_cycles}
+
+
 def read_stored_config(path: Path) -> Config:
     """Read a run's settings in order to show them. No plugin runs, and URLs lose their secrets."""
-    return config_from(values_without_secrets(_read_file(path)))
+    return config_from(values_without_secrets(_read_file(path).settings))
 
 
 def load_config(source: str | Path | Config, overrides: Overrides = ()) -> Config:
     """Return the validated settings of a preset, YAML file or Config, with `overrides` on top."""
     if isinstance(source, Config):
-        return _with_plugins(_with_secrets(source) | _read_overrides(overrides))
-    path = _locate(str(source), Path())
-    if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
-        log.warning(f"there is no file {source} here; using the preset {path.stem}")
-    return _with_plugins(_read_file(path) | _read_overrides(overrides))
+        inherited = _Layers(_with_secrets(source), source.chosen)
+    else:
+        path = _locate(str(source), Path())
+        if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
+            log.warning(f"there is no file {source} here; using the preset {path.stem}")
+        inherited = _read_file(path)
+    given = read_overrides(overrides)
+    settings, chosen = inherited.settings | given, inherited.chosen.union(given)
+    if "run.init_from" in chosen and settings["run.init_from"] and "run.compare_with" not in chosen:
+        settings["run.compare_with"] = None  # a preset compares with a run that began from scratch
+    return _with_plugins(settings).choosing(chosen)
 
 
-def chosen_keys(source: str | Path | Config, overrides: Overrides = ()) -> set[str]:
-    """Return the keys that the user set on top of a preset, or of a file's `base:`."""
-    chosen = set(_read_overrides(overrides))
-    if isinstance(source, Config):
-        return chosen
-    path = _locate(str(source), Path())
-    settings, base = _read_one_file(path)
-    if base and path.resolve() not in map(Path.resolve, presets().values()):
-        chosen |= settings.keys()
-    return chosen
+def chosen_keys(source: str | Path | Config, overrides: Overrides = ()) -> frozenset[str]:
+    return load_config(source, overrides).chosen
 
 
 def dump_config(config: Config) -> str:

@@ -46,13 +46,12 @@ def _as_terms(settings: Mapping[str, Any]) -> dict[str, float]:
     return terms
 
 
-def is_stored_in_format_1(version: int, settings: Mapping[str, Any]) -> bool:
-    """Tell a file that a release wrote, or a copy of one, from a config written by hand.
+def is_complete(settings: Mapping[str, Any]) -> bool:
+    """Tell a file of format 1 that a release wrote, or a copy of one, from one written by hand.
 
-    A release stamped the version and listed every setting, the scale included. In such a file the
-    old weights have only one meaning.
+    A release listed every setting, the scale included, so its weights have only one meaning.
     """
-    return version == 1 and _SCALE in settings and "base" not in settings
+    return _SCALE in settings
 
 
 def migrate_settings(settings: Mapping[str, Any], origin: object) -> dict[str, Any]:
@@ -65,11 +64,16 @@ def migrate_settings(settings: Mapping[str, Any], origin: object) -> dict[str, A
     return _FORMAT_1_DEFAULTS | terms | others
 
 
-def migrate_card(card: dict[str, Any], halting_of_run: str | None) -> dict[str, Any]:
-    """Give a model card of format 1 the halting rule that the first releases left out."""
-    migrated = card | {"halting": card.get("halting") or halting_of_run or "bce"}
+def migrate_card(
+    card: dict[str, Any], halting: str | None, training: dict[str, Any] | None
+) -> dict[str, Any]:
+    """Complete a model card of format 1 with what its run says, if the model is still in its run.
+
+    No card had the training settings, and those of the first releases had no halting rule.
+    """
+    migrated = card | {"halting": card.get("halting") or halting or "bce", "training": training}
     if isinstance(previous := card.get("previous"), dict):
-        migrated["previous"] = migrate_card(previous, halting_of_run)
+        migrated["previous"] = migrate_card(previous, halting, training)
     return migrated
 
 

@@ -1,6 +1,7 @@
 """Every setting, with its type, range and default. `loader` reads them from files."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
@@ -283,6 +284,13 @@ class WandbConfig(Section):
     name: Text | None = None
 
 
+@dataclass(frozen=True)
+class _Origin:
+    """Where settings came from. It takes no part in comparing two configs."""
+
+    chosen: frozenset[str] = field(default=frozenset(), compare=False)
+
+
 class Config(Section):
     plugins: Annotated[tuple[Text, ...], BeforeValidator(_as_list)] = ()
     data: DataConfig = DataConfig()
@@ -297,6 +305,18 @@ class Config(Section):
     solve: SolveConfig = SolveConfig()
     engine: EngineConfig = EngineConfig()
     wandb: WandbConfig = WandbConfig()
+    _origin: _Origin = _Origin()
+
+    @property
+    def chosen(self) -> frozenset[str]:
+        """The dotted keys that the user set, unlike those of a preset or a stored run."""
+        return self._origin.chosen
+
+    def choosing(self, keys: frozenset[str]) -> Self:
+        """Return a copy whose `chosen` keys are the given ones."""
+        copy = self.model_copy()
+        copy._origin = _Origin(keys)
+        return copy
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

@@ -13,6 +13,7 @@ import pydantic
 import yaml
 
 from cmm_dist import edits
+from cmm_dist.config.loader import training_settings
 from cmm_dist.config.migration import FORMAT_VERSION, migrate_card, readable_version
 from cmm_dist.config.schema import ActConfig, Advice, ModelConfig, Positive, Section
 from cmm_dist.errors import UserError, explained
@@ -38,6 +39,7 @@ class Card(Section):
     halting: str  # the rule's name
     halting_options: dict[str, Any] = pydantic.Field(default_factory=dict)
     solve: Advice = Advice()
+    training: dict[str, Any] | None = None  # see `training_settings`; None if they are unknown
     notes: Notes = pydantic.Field(default_factory=dict)
     checksum: str  # SHA-256 of model.safetensors
     embeddings: str | None = None  # SHA-256 of the file of puzzle embeddings
@@ -56,6 +58,7 @@ class Card(Section):
     def to_yaml(self) -> str:
         optional = ("options", "plugins", "code", "halting_options", "embeddings")
         unused = {key for key in (*optional, "previous") if not getattr(self, key)}
+        unused |= {"training"} if self.training is None else set()
         tree = self.model_dump(mode="json", exclude=unused)
         return yaml.safe_dump({"format_version": FORMAT_VERSION} | tree, sort_keys=False)
 
@@ -115,10 +118,13 @@ def _read(path: Path) -> bytes:
         return path.read_bytes()
 
 
-def _halting_of_run(run: RunFolder) -> str | None:
-    with suppress(UserError):
-        return run.config().act.halting if run.is_run() else None
-    return None
+def _from_its_run(folder: Path) -> tuple[str | None, dict[str, Any] | None]:
+    """Return the halting rule and the training settings of the run that holds a model folder."""
+    if (run := RunFolder(folder.absolute().parent)).is_run():
+        with suppress(UserError):
+            config = run.config()
+            return config.act.halting, training_settings(config)
+    return None, None
 
 
 def _parse(content: bytes, origin: Path) -> Card:
@@ -129,7 +135,7 @@ def _parse(content: bytes, origin: Path) -> Card:
     if not isinstance(tree, dict) or "format_version" not in tree:
         raise UserError(f"{origin} is damaged or is not a model's; restore it from a copy")
     if readable_version(tree.pop("format_version"), origin) == 1:
-        tree = migrate_card(tree, _halting_of_run(RunFolder(origin.absolute().parent.parent)))
+        tree = migrate_card(tree, *_from_its_run(origin.parent))
     try:
         return Card.model_validate(tree)
     except pydantic.ValidationError as error:

@@ -43,6 +43,7 @@ def export_model(
     solve: Advice | None = None,
     embeddings: Embeddings | None = None,
     act: ActConfig | None = None,
+    training: dict[str, Any] | None = None,
 ) -> Card:
     """Write a network's state dict. At every moment `folder` loads as the old model or the new."""
     content = safetensors.torch.save(
@@ -66,6 +67,7 @@ def export_model(
         halting=act.halting,
         halting_options=act.options.model_dump(),
         solve=solve or Advice(),
+        training=training,
         notes=dict(notes),
         checksum=hashlib.sha256(content).hexdigest(),
     )
@@ -93,9 +95,12 @@ def export_network(
     notes: Mapping[str, Any],
     solve: Advice,
     table: Embeddings | None,
+    training: dict[str, Any] | None = None,
 ) -> Card:
     config, weights = network.config, network.state_dict()
-    return export_model(folder, config, network.task, weights, notes, solve, table, network.act)
+    return export_model(
+        folder, config, network.task, weights, notes, solve, table, network.act, training
+    )
 
 
 def _replace(folder: Path, card: Card, weights: bytes, embeddings: Embeddings | None) -> Card:

@@ -16,7 +16,6 @@ from cmm_dist.config.schema import ActConfig, Advice, Count, ModelConfig, Positi
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
-from cmm_dist.log import log
 from cmm_dist.outputs import check_folder
 from cmm_dist.storage.card import explain, is_model_folder
 from cmm_dist.storage.embeddings import Embeddings
@@ -35,7 +34,6 @@ _NO_EFFECT = (
     *("loss.name", "loss.loss_type", "halt_exploration_prob", "batch_size", "forward_dtype"),
     *("seq_len", "vocab_size", "num_puzzle_identifiers"),
 )
-_ASSUMED = {"no_ACT_continue": "true", "causal": "false"}
 _CHECKPOINT = re.compile(r"step_\d+|.+\.(pt|pth|bin|ckpt|safetensors)")
 _ENDS = {
     "ends.embedding": "embed_tokens.embedding_weight",
@@ -81,13 +79,15 @@ class _Arch(pydantic.BaseModel):
     rms_norm_eps: PositiveAmount = 1e-5
     rope_theta: PositiveAmount = 10_000.0
     halt_max_steps: Positive = 16
+    no_ACT_continue: bool = True
 
     @property
     def family(self) -> str | None:
         return _FAMILIES.get(self.name.partition("@")[0].rpartition(".")[2])
 
     def act(self) -> ActConfig:
-        return ActConfig(halting="q_learning" if self.family == "HRM" else "bce")
+        by_q_learning = self.family == "HRM" or not self.no_ACT_continue
+        return ActConfig(halting="q_learning" if by_q_learning else "bce")
 
     def settings(self) -> ModelConfig:
         hrm = self.family == "HRM"
@@ -156,9 +156,8 @@ def _unread(tree: dict[str, Any], arch: _Arch) -> list[str]:
     unread = [key for key in keys if key not in _Arch.model_fields and key not in _NO_EFFECT]
     if arch.name.partition("@")[2] not in _CLASSES:
         unread.append("name")
-    for key, official in _ASSUMED.items():
-        if key in unread and str(keys[key]).lower() == official:
-            unread.remove(key)
+    if str(keys.get("causal")).lower() == "false":  # as in all the official configs
+        unread.remove("causal")
     return [f"arch.{key}={keys[key]}" for key in unread]
 
 
@@ -233,6 +232,7 @@ def import_checkpoint(
     key: str | None = None,
     task: Task | None = None,
     catalogue: Catalogue | None = None,
+    ignore_unknown: bool = False,
 ) -> None:
     """Write a model folder, or raise UserError and write nothing.
 
@@ -244,10 +244,11 @@ def import_checkpoint(
         problem = "is a folder" if checkpoint.is_dir() else "does not exist"
         raise UserError(f"{checkpoint} {problem}; give a checkpoint file, such as DIR/step_65100")
     arch, config, tree = _read_config(checkpoint.with_name(CONFIG))
-    if unread := _unread(tree, arch):
-        log.warning(
-            f"the import does not follow {', '.join(unread)} in {CONFIG}. If that changes what "
-            "the network computes, this model answers otherwise than the original"
+    if (unread := _unread(tree, arch)) and not ignore_unknown:
+        raise UserError(
+            f"the import cannot follow {', '.join(unread)} in {CONFIG}, so the model may answer "
+            "otherwise than the original. If these do not change what the network computes, add "
+            "--ignore-unknown"
         )
     try:
         checksum = sha256_of(checkpoint)

@@ -5,7 +5,7 @@ import json
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,14 @@ from cmm_dist.config.loader import dump_config, read_stored_config
 from cmm_dist.config.migration import migrate_settings, readable_version
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.files import lock_file, sha256_of, write_atomically
+from cmm_dist.files import sha256_of, write_atomically
 from cmm_dist.log import log
 from cmm_dist.utils.urls import values_without_secrets
 
 FORMAT_VERSION = 1  # of run.json and the other records. Settings have a version of their own.
 TENSORS, STATE, CHECKSUMS = "tensors.safetensors", "state.json", "checksums.json"
 _LOCK_PATIENCE_S = 3.0  # the ranks of a job that was just killed take a moment to go
+_LEASE_S = 30.0
 
 
 class DamagedCheckpoint(CmmError):
@@ -118,30 +119,37 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The kernel holds this lock for the process, so no kill can leave it behind."""
+        """Keep a second job out of the folder. A job that is killed leaves no lock behind."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with (self.path / ".lock").open("a+") as file:
-            deadline = time.monotonic() + _LOCK_PATIENCE_S
-            while not self._try_lock(file.fileno()):
-                if time.monotonic() > deadline:
-                    file.seek(0)
-                    raise UserError(
-                        f"another job ({file.read()}) is writing {self.path}; "
-                        "wait for it, or choose another run.dir"
-                    )
-                time.sleep(0.1)
+        with (self.path / ".lock").open("a+") as file, ExitStack() as stack:
+            if not self._take_lock(file.fileno(), stack):
+                file.seek(0)
+                raise UserError(
+                    f"another job ({file.read()}) is writing {self.path}; "
+                    "wait for it, or choose another run.dir"
+                )
             file.truncate(0)
             file.write(f"process {os.getpid()} on {os.uname().nodename}")
             file.flush()
             yield
 
-    def _try_lock(self, descriptor: int) -> bool:
+    def _take_lock(self, descriptor: int, stack: ExitStack) -> bool:
+        import filelock
+
+        deadline = time.monotonic() + _LOCK_PATIENCE_S
         try:
-            lock_file(descriptor)
-        except BlockingIOError:
-            return False
+            while not filelock.lock_descriptor(descriptor, blocking=False):
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(0.1)
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
-            log.warning(f"{self.path} cannot be locked, so a second job would not be kept out")
+            # Lustre is often mounted without locks. A lease is a file that its holder keeps
+            # renewing, and that another job may take over once the renewals have stopped.
+            lease = filelock.SoftFileLease(self.path / ".lease", lease_duration=_LEASE_S)
+            try:
+                stack.enter_context(lease.acquire(timeout=_LEASE_S + _LOCK_PATIENCE_S))
+            except filelock.Timeout:
+                return False
         return True

@@ -9,18 +9,22 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model.network import Network, block_class
 from cmm_dist.storage.embeddings import Embeddings
-from cmm_dist.storage.model_folder import load_network, load_with_embeddings
+from cmm_dist.storage.model_folder import load_with_card, load_with_embeddings
 
 # How often the network is applied, and how it is trained, may differ; what it is may not.
 _FREE = ("h_cycles", "l_cycles", "euler_step", "gradient", "noise", "halting_head")
 
 
 def start_from(network: Network, model: str) -> None:
-    source = load_network(model).for_puzzles(network.task)
+    loaded, card = load_with_card(model)
+    source = loaded.for_puzzles(network.task)
     if source.task != network.task:
         raise UserError(f"run.init_from={model} solves {source.task}, not {network.task}")
     needed, free = list[str](), list[str]()
-    for key, value in _differences(source.config, network.config).items():
+    # A model may take more cycles at test time than it was trained with.
+    cycles = (card.training or {}).get("model.h_cycles", source.config.h_cycles)
+    as_trained = source.config.model_copy(update={"h_cycles": cycles})
+    for key, value in _differences(as_trained, network.config).items():
         setting = f"model.{key}={'null' if value is None else value}"
         (free if key.partition(".")[0] in _FREE else needed).append(setting)
     if needed:

@@ -211,15 +211,17 @@ def test_the_command_can_be_repeated_but_never_replaces_another_model(tmp_path, 
     assert (tmp_path / "out" / "model.safetensors").read_bytes() == before
 
 
-def test_keys_that_the_import_does_not_follow_are_named_and_kept_in_the_notes(tmp_path, capsys):
+def test_keys_that_the_import_does_not_follow_are_refused_unless_the_user_vouches(tmp_path, capsys):
     usual = {"forward_dtype": "bfloat16", "no_ACT_continue": True, "loss": {"name": "losses@Head"}}
     strange = {"causal": True, "noise": {"scale": 0.1}, "name": "trm@Mine"}
-    for out, keys in (("usual", usual), ("strange", usual | strange)):
+    for out, keys, status in (("usual", usual, 0), ("strange", usual | strange, 2)):
         checkpoint, _ = save(tmp_path, TRM | keys)
-        assert main(["import", str(checkpoint), "--out", str(tmp_path / out)]) == 0
-    (warning,) = capsys.readouterr().err.splitlines()
+        command = ["import", str(checkpoint), "--out", str(tmp_path / out)]
+        assert main(command) == status and (tmp_path / out).exists() == (status == 0)
+    assert main([*command, "--ignore-unknown"]) == 0
+    (error,) = capsys.readouterr().err.splitlines()
     named = ["arch.causal=true", "arch.noise.scale=0.1", "arch.name=trm@Mine"]
-    assert ", ".join(named) in warning
+    assert ", ".join(named) in error
     assert read_notes(tmp_path / "strange")["not_followed"] == named
 
 

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 task: groups
 size: 9
 options:
@@ -36,6 +36,30 @@ solve:
   restarts: 256
   noise: 0.25
   noise_kind: held
+training:
+  run.log_every: 100
+  model.h_cycles: 8
+  act.max_segments: 6
+  train.batch_size: 8
+  train.extra_clues: 16
+  train.max_steps: 3000
+  loss.lm_knee: 0.05
+  loss.terms.lm: 5.0
+  loss.terms.conflicts: 5.0
+  optim.name: muon
+  optim.lr: 0.005
+  optim.betas:
+  - 0.95
+  - 0.95
+  optim.weight_decay: 0.02
+  optim.clip_norm: 1.0
+  optim.warmup_steps: 100
+  optim.schedule: cosine
+  optim.final_ratio: 0.02
+  ema.decay: 0.995
+  eval.limit: 64
+  eval.segments: 2
+  solve.h_cycles: 32
 notes:
   step: 3000
   source: generated

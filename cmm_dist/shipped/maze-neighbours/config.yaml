@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 task: maze
 size: 30
 model:
@@ -14,7 +14,9 @@ model:
   positions: auto
   rope_theta: 10000.0
   expansion: 2.0
+  inner_multiple: 256
   activation: silu
+  halting_head: plain
   norm_eps: 1.0e-05
   prefix_len: 0
   prefix_width: null
@@ -24,11 +26,35 @@ model:
   noise:
     kind: additive
     sigma: 0.2
+halting: bce
 solve:
   segments: 128
   restarts: null
   noise: null
   noise_kind: null
+training:
+  run.log_every: 100
+  run.eval_every: 4000
+  run.checkpoint_every: 4000
+  model.h_cycles: 4
+  act.exploration: 1.0
+  train.batch_size: 16
+  train.window: 12
+  train.max_steps: 24000
+  loss.lm: softmax
+  loss.lm_knee: 0.003
+  loss.terms.lm: 0.0
+  loss.terms.wave: 100.0
+  optim.name: muon
+  optim.lr: 0.01
+  optim.weight_decay: 0.01
+  optim.clip_norm: 1.0
+  optim.warmup_steps: 100
+  optim.schedule: cosine
+  optim.final_ratio: 0.02
+  ema.decay: 0.998
+  eval.limit: 96
+  solve.h_cycles: 16
 notes:
   step: 24000
   source: npy:maze-hard/train

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 task: sudoku
 size: 9
 model:
@@ -32,6 +32,37 @@ solve:
   restarts: 16
   noise: 0.35
   noise_kind: held
+training:
+  run.log_every: 100
+  run.eval_every: 4000
+  run.eval_from: 500
+  run.checkpoint_every: 2000
+  act.max_segments: 5
+  train.batch_size: 32
+  train.extra_clues: 16
+  train.max_steps: 24000
+  loss.lm: softmax
+  loss.lm_knee: 0.02
+  loss.terms.bce: 0.02
+  loss.terms.rep_x: 0.01
+  loss.terms.rep_z: 0.01
+  loss.terms.equil_z: 0.01
+  loss.aux_stride: 8
+  optim.name: muon
+  optim.lr: 0.005
+  optim.betas:
+  - 0.95
+  - 0.95
+  optim.weight_decay: 0.1
+  optim.clip_norm: 1.0
+  optim.warmup_steps: 50
+  optim.schedule: cosine
+  optim.final_ratio: 0.01
+  ema.decay: 0.998
+  eval.limit: 256
+  eval.extra_clues: 4
+  solve.h_cycles: 8
+  model.h_cycles: 3
 notes:
   step: 24000
   source: file:train.csv

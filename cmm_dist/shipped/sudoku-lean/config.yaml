@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 task: sudoku
 size: 9
 model:
@@ -14,7 +14,9 @@ model:
   positions: auto
   rope_theta: 10000.0
   expansion: 2.0
+  inner_multiple: 256
   activation: silu
+  halting_head: plain
   norm_eps: 1.0e-05
   prefix_len: 0
   prefix_width: null
@@ -24,11 +26,35 @@ model:
   noise:
     kind: additive
     sigma: 0.1
+halting: bce
 solve:
   segments: 16
   restarts: 64
   noise: 0.25
   noise_kind: held
+training:
+  run.log_every: 100
+  run.eval_every: 4000
+  run.checkpoint_every: 4000
+  model.h_cycles: 8
+  act.max_segments: 10
+  train.batch_size: 16
+  train.max_steps: 42000
+  loss.lm_knee: 0.02
+  loss.terms.lm: 10.0
+  optim.name: muon
+  optim.lr: 0.005
+  optim.betas:
+  - 0.95
+  - 0.95
+  optim.weight_decay: 0.02
+  optim.clip_norm: 1.0
+  optim.warmup_steps: 100
+  optim.schedule: cosine
+  optim.final_ratio: 0.02
+  ema.decay: 0.998
+  eval.limit: 128
+  solve.h_cycles: 32
 notes:
   step: 42000
   source: file:train.csv
