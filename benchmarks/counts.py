@@ -11,11 +11,11 @@ from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
 from cmm_dist.model.compiling import compiled_by
+from cmm_dist.model.meter import Work
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.rehearsal import Rehearsal
 from cmm_dist.tasks import Task, get_task
-from cmm_dist.tools.plan.meter import Work
 from cmm_dist.tools.plan.trace import trace_segment
 
 

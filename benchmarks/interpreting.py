@@ -25,7 +25,7 @@ from torch._inductor.runtime.triton_heuristics import GridExpr
 from triton.runtime.interpreter import InterpretedFunction, TensorHandle
 
 from benchmarks.lowering import Call, Inductor
-from cmm_dist.tools.plan.meter import Work
+from cmm_dist.model.meter import Work
 
 _LARGEST_TILE = 2**20  # Triton's limit
 _ON_THE_CPU = {

@@ -26,7 +26,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_map_only
 
 from cmm_dist.model.compiling import Function, torch_compiled
-from cmm_dist.tools.plan.meter import Meter, Work, bytes_of
+from cmm_dist.model.meter import Meter, Work, bytes_of
 
 Call = Callable[[list[Any]], Any]  # a compiled graph, which empties the list of its arguments
 _CUDA = torch.device("cuda", 0)

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from cmm_dist.config.schema import ModelConfig
+from cmm_dist.model.meter import Meter
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.tasks import get_task
-from cmm_dist.tools.plan.meter import Meter
 
 
 def gradients_and_launches(network, together):

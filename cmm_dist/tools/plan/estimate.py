@@ -10,11 +10,11 @@ import torch
 from cmm_dist.config.schema import Config, Precision
 from cmm_dist.config.slots import Layout, lay_out
 from cmm_dist.model.hardware import DTYPES
+from cmm_dist.model.meter import Work
 from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.objective.watch import measuring_period
 from cmm_dist.plugins import traits
 from cmm_dist.tasks import Task
-from cmm_dist.tools.plan.meter import Work
 from cmm_dist.tools.plan.trace import Trace, trace_segment
 
 _FLOAT = 4

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from cmm_dist.model.compiling import Function
+from cmm_dist.model.meter import Meter, Work, bytes_of, tensors_in
 from cmm_dist.model.recompute import worth_keeping
-from cmm_dist.tools.plan.meter import Meter, Work, bytes_of, tensors_in
 
 
 class FusionMeter(Meter):

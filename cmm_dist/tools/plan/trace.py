@@ -13,6 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import Layout
 from cmm_dist.model.compiling import compiled_by
+from cmm_dist.model.meter import Work
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.gradients import differentiate_apart
@@ -20,7 +21,6 @@ from cmm_dist.objective.rehearsal import Rehearsal
 from cmm_dist.objective.watch import measuring_period
 from cmm_dist.tasks import Task
 from cmm_dist.tools.plan.fusion import FusionMeter
-from cmm_dist.tools.plan.meter import Work
 
 
 class Cost(NamedTuple):
