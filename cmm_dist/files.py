@@ -1,12 +1,16 @@
-"""Writing files so that a kill or a full disk never leaves half of one."""
+"""Write files so that a kill or a full disk never leaves half of one, and lock them."""
 
 import errno
 import hashlib
 import os
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cmm_dist.errors import UserError, explained
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_LEASE_S = 30.0
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -46,20 +50,31 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
-def lock_file(descriptor: int) -> None:
-    """Until the file is closed or the process ends. BlockingIOError if another holds the lock."""
-    with suppress(ImportError):
-        import fcntl
+@contextmanager
+def locked(path: Path, busy: Callable[[], str] | None = None, wait: float = 0) -> Iterator[None]:
+    """Hold a lock on `path` against other processes. A killed process does not keep it.
 
-        return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    try:
-        import msvcrt
+    If another process holds it for `wait` seconds, this raises a UserError with the message
+    `busy()`. Without `busy`, it waits for as long as it takes.
+    """
+    import filelock
 
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)  # type: ignore[attr-defined]
-    except PermissionError:
-        raise BlockingIOError from None
-    except ImportError:
-        raise OSError(errno.ENOSYS, "this system has no file locks") from None
+    with ExitStack() as stack:
+        try:
+            try:
+                lock = filelock.FileLock(path, fallback_to_soft=False)
+                stack.enter_context(lock.acquire(wait if busy else -1))
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
+                # Lustre and NFS are often mounted without locks. A lease is a file that its holder
+                # keeps renewing, and that another process may take once the renewals have stopped.
+                lease = filelock.SoftFileLease(f"{path}.lease", lease_duration=_LEASE_S)
+                stack.enter_context(lease.acquire(_LEASE_S + wait if busy else -1))
+        except filelock.Timeout:
+            assert busy
+            raise UserError(busy()) from None
+        yield
 
 
 def cache_folder() -> Path:

@@ -1,11 +1,9 @@
 """The files of a run, for the trainer and for whoever reads one. Imports no torch."""
 
-import errno
 import json
 import os
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +11,13 @@ from cmm_dist.config.loader import dump_config, read_stored_config
 from cmm_dist.config.migration import migrate_settings, readable_version
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.files import sha256_of, write_atomically
+from cmm_dist.files import locked, sha256_of, write_atomically
 from cmm_dist.log import log
 from cmm_dist.utils.urls import values_without_secrets
 
 FORMAT_VERSION = 1  # of run.json and the other records. Settings have a version of their own.
 TENSORS, STATE, CHECKSUMS = "tensors.safetensors", "state.json", "checksums.json"
 _LOCK_PATIENCE_S = 3.0  # the ranks of a job that was just killed take a moment to go
-_LEASE_S = 30.0
 
 
 class DamagedCheckpoint(CmmError):
@@ -121,35 +118,14 @@ class RunFolder:
     def locked(self) -> Iterator[None]:
         """Keep a second job out of the folder. A job that is killed leaves no lock behind."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with (self.path / ".lock").open("a+") as file, ExitStack() as stack:
-            if not self._take_lock(file.fileno(), stack):
-                file.seek(0)
-                raise UserError(
-                    f"another job ({file.read()}) is writing {self.path}; "
-                    "wait for it, or choose another run.dir"
-                )
-            file.truncate(0)
-            file.write(f"process {os.getpid()} on {os.uname().nodename}")
-            file.flush()
+        lock = self.path / ".lock"
+
+        def busy() -> str:
+            return (
+                f"another job ({lock.read_text()}) is writing {self.path}; wait for it, or choose "
+                "another run.dir"
+            )
+
+        with locked(lock, busy, _LOCK_PATIENCE_S):
+            lock.write_text(f"process {os.getpid()} on {os.uname().nodename}")
             yield
-
-    def _take_lock(self, descriptor: int, stack: ExitStack) -> bool:
-        import filelock
-
-        deadline = time.monotonic() + _LOCK_PATIENCE_S
-        try:
-            while not filelock.lock_descriptor(descriptor, blocking=False):
-                if time.monotonic() > deadline:
-                    return False
-                time.sleep(0.1)
-        except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
-            # Lustre is often mounted without locks. A lease is a file that its holder keeps
-            # renewing, and that another job may take over once the renewals have stopped.
-            lease = filelock.SoftFileLease(self.path / ".lease", lease_duration=_LEASE_S)
-            try:
-                stack.enter_context(lease.acquire(timeout=_LEASE_S + _LOCK_PATIENCE_S))
-            except filelock.Timeout:
-                return False
-        return True

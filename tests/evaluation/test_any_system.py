@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
@@ -13,8 +12,6 @@ import pytest
 from packaging.requirements import Requirement
 
 import cmm_dist
-from cmm_dist.data.shards.staging import staged
-from cmm_dist.errors import UserError
 from tests.evaluation.stand_ins import make_puzzles, write_csv
 from tests.handmade import row, tiny_config, write_run
 
@@ -70,14 +67,3 @@ def test_pip_asks_for_the_training_libraries_on_linux_alone(system):
     training = {"deepspeed", "accelerate", "wandb"}
 
     assert asked & training == (training if system == "linux" else set())
-
-
-def test_a_second_build_is_kept_out_by_the_lock_that_windows_has(tmp_path, monkeypatch):
-    def held_by_another(descriptor, mode, length):
-        raise PermissionError(13, "Permission denied")
-
-    monkeypatch.setitem(sys.modules, "fcntl", None)
-    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=held_by_another, LK_NBLCK=2))
-
-    with pytest.raises(UserError, match="another build"), staged(tmp_path / "shards"):
-        pass

@@ -1,12 +1,9 @@
 """Shard folders behind a URL. They are read from a checked copy in this node's cache."""
 
 import errno
-import hashlib
 import re
 import tempfile
-import time
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,13 +13,13 @@ from cmm_dist.data.shards.manifest import (
     MANIFEST,
     SPLITS,
     Shard,
-    check_shard,
     read_manifest,
     verify_shards,
 )
 from cmm_dist.errors import TransientError, UserError, explained
-from cmm_dist.files import cache_folder, sha256_of
+from cmm_dist.files import cache_folder, locked, sha256_of
 from cmm_dist.log import log
+from cmm_dist.utils.retries import with_retries
 from cmm_dist.utils.urls import without_secrets
 
 _PAUSES_S = (1, 2, 4, 8, 16)  # between the tries for one file
@@ -42,12 +39,12 @@ def shard_folder(path: str) -> Path:
 
 
 def fetch_shards(path: str, splits: Collection[str] = SPLITS) -> Path:
-    """`shard_folder`, once its shards are there and have been read against their checksums."""
+    """Return `shard_folder(path)` after fetching its shards and verifying their checksums."""
     folder = shard_folder(path)
     if not is_url(path):
         verify_shards(folder)
         return folder
-    with explained(f"cannot write to {folder}", _ELSEWHERE), _lock(folder):
+    with explained(f"cannot write to {folder}", _ELSEWHERE), locked(folder / ".lock"):
         for shard in read_manifest(folder).shards:
             if shard.split in splits:
                 _fetch_shard(_inside(path, shard.name), folder, shard)
@@ -55,14 +52,14 @@ def fetch_shards(path: str, splits: Collection[str] = SPLITS) -> Path:
 
 
 def _inside(url: str, name: str) -> str:
-    """A query, such as a signature, stays at the end."""
+    """The URL of a file in a folder. A query, such as a signature, stays at the end."""
     folder, mark, query = url.partition("?")
     return f"{folder.rstrip('/')}/{name}{mark}{query}"
 
 
 @cache
 def _cached(url: str, root: Path) -> Path:
-    """Each process asks the server, since the URL may hold other shards than it did."""
+    """Fetch the manifest. Each process does so once, since a URL's shards may have changed."""
     with explained(f"cannot write to {root}", _ELSEWHERE):
         (root / "shards").mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=root / "shards") as scratch:
@@ -72,43 +69,35 @@ def _cached(url: str, root: Path) -> Path:
                 read_manifest(scratch)
             except UserError as error:
                 raise UserError(str(error).replace(scratch, without_secrets(url))) from None
-            folder = root / "shards" / hashlib.sha256(manifest.read_bytes()).hexdigest()[:16]
+            digest = sha256_of(manifest)
+            folder = root / "shards" / digest[:16]
             folder.mkdir(exist_ok=True)
-            _keep(manifest, folder / MANIFEST)
+            # On NFS, replacing a file breaks other nodes' reads of it, even with the same content.
+            if not _holds(folder / MANIFEST, digest):
+                with locked(folder / ".lock"):
+                    if not _holds(folder / MANIFEST, digest):
+                        manifest.replace(folder / MANIFEST)
     return folder
 
 
-def _lock(folder: Path) -> AbstractContextManager[object]:
-    from filelock import FileLock
-
-    return FileLock(folder / ".lock")
-
-
-def _keep(new: Path, kept: Path) -> None:
-    """On NFS, replacing a file breaks the reads of other nodes, even if nothing in it changes."""
-
-    def is_kept() -> bool:
-        return kept.is_file() and kept.read_bytes() == new.read_bytes()
-
-    if not is_kept():
-        with _lock(kept.parent):
-            if not is_kept():
-                new.replace(kept)
+def _holds(path: Path, sha256: str) -> bool:
+    return path.is_file() and sha256_of(path) == sha256
 
 
 def _fetch_shard(url: str, folder: Path, shard: Shard) -> None:
-    with suppress(UserError):
-        return check_shard(folder, shard, content=True)
+    if _holds(folder / shard.name, shard.sha256):
+        return
     log.info(f"fetching {without_secrets(url)} ({shard.length / 1e6:,.1f} MB) into {folder}")
     partial_copy = folder / f".{shard.name}.partial"
     try:
-        _download(url, partial_copy, shard.length, lambda: sha256_of(partial_copy) == shard.sha256)
+        _download(url, partial_copy, shard.length, shard.sha256)
         partial_copy.replace(folder / shard.name)
     finally:
         partial_copy.unlink(missing_ok=True)
 
 
 def _getter(url: str, most: int) -> Callable[[str], None]:
+    """A function that copies `url` to a path, and gives up after `most` bytes."""
     import fsspec
 
     def count(_: object, received: int, **__: object) -> None:
@@ -146,7 +135,7 @@ def _getter(url: str, most: int) -> Callable[[str], None]:
 
 
 def _refusal(error: Exception) -> str | None:
-    """Why another try would fail too, if it would."""
+    """The cause of a failure that another try would meet again, or None if it may pass."""
     status, name = getattr(error, "status", None), type(error).__name__
     if isinstance(error, FileNotFoundError):
         return "there is no such file. Upload the whole folder that `cmm shards` wrote"
@@ -162,26 +151,29 @@ def _refusal(error: Exception) -> str | None:
     return None
 
 
-def _download(
-    url: str, target: Path, most: int, is_whole: Callable[[], bool] = lambda: True
-) -> None:
-    get, shown, mismatches = _getter(url, most), without_secrets(url), 0
-    for pause in (*_PAUSES_S, None):
+def _download(url: str, target: Path, most: int, sha256: str | None = None) -> None:
+    """Copy `url` to `target`, with retries. A wrong checksum is retried only once."""
+    get, shown, mismatched = _getter(url, most), without_secrets(url), False
+
+    def attempt() -> None:
+        nonlocal mismatched
         try:
             get(str(target))
         except Exception as error:  # each protocol's library has errors of its own
             if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
                 raise
-            if refusal := _refusal(error):
-                raise UserError(f"cannot fetch {shown}: {without_secrets(refusal)}") from None
-            cause = without_secrets(str(error)) or type(error).__name__
-        else:
-            if is_whole():
-                return
-            if (mismatches := mismatches + 1) > 1:
+            refusal = _refusal(error)
+            cause = refusal or str(error) or type(error).__name__
+            raise (UserError if refusal else TransientError)(
+                f"cannot fetch {shown}: {without_secrets(cause)}"
+            ) from None
+        if sha256 and not _holds(target, sha256):
+            if mismatched:
                 raise UserError(f"{shown} does not match its checksum; upload the folder again")
-            cause = "it does not match its checksum"
-        if pause is not None:
-            log.warning(f"cannot fetch {shown}: {cause}. Trying again in {pause} s")
-            time.sleep(pause)
-    raise TransientError(f"cannot fetch {shown}, in {len(_PAUSES_S) + 1} tries: {cause}")
+            mismatched = True
+            raise TransientError(f"{shown} does not match its checksum")
+
+    try:
+        with_retries(attempt, TransientError, _PAUSES_S)
+    except TransientError as error:
+        raise TransientError(f"{error}, in {len(_PAUSES_S) + 1} tries") from None

@@ -1,18 +1,16 @@
-"""Putting a shard folder in place all at once, so that a killed build leaves no half of one."""
+"""Put a shard folder in place all at once, so that a killed build leaves no half of one."""
 
 import contextlib
 import ctypes
 import json
 import os
 import shutil
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cmm_dist.data.shards.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
 from cmm_dist.errors import UserError
-from cmm_dist.files import lock_file, sync_folder
-from cmm_dist.log import log
+from cmm_dist.files import locked, sync_folder
 from cmm_dist.outputs import Inputs, check_folder, names_in
 
 
@@ -41,39 +39,35 @@ def staged(out: Path, inputs: Inputs = (), overwrite: bool = False) -> Iterator[
             shutil.rmtree(folder, ignore_errors=True)
 
     stage.mkdir(parents=True, exist_ok=True)
-    with (stage / "lock").open("w") as lock:
-        try:
-            # The system drops this lock with the process, so a killed build leaves none.
-            lock_file(lock.fileno())
-        except BlockingIOError:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_remove, stage.rmdir)
+        busy = f"another build is writing {out}; wait, or choose another --out"
+        stack.enter_context(locked(stage / "lock", lambda: busy))
+        stack.callback(_remove, (stage / "lock").unlink)
+        stack.callback(clear)
+        clear()
+        new.mkdir()
+        scratch.mkdir()
+        yield new, scratch
+        sync_folder(new)
+        check_folder(out, "cmm shards", _holds_only_shards)  # again, as a build may take minutes
+        if not overwrite and (out / MANIFEST).exists() and _checksum(out) != _checksum(new):
             raise UserError(
-                f"another build is writing {out}; wait, or choose another --out"
-            ) from None
-        except OSError as error:  # Lustre and NFS can be mounted without locks.
-            log.warning(f"cannot lock {out} ({error.strerror}); run one build at a time")
-        try:
-            clear()
-            new.mkdir()
-            scratch.mkdir()
-            yield new, scratch
-            sync_folder(new)
-            check_folder(out, "cmm shards", _holds_only_shards)  # a build may take minutes
-            if not overwrite and (out / MANIFEST).exists() and _checksum(out) != _checksum(new):
-                raise UserError(
-                    f"{out} already holds other shards, and a run that trained on them needs them "
-                    "to resume. Choose another --out, or add --overwrite to replace them"
-                )
-            if not target.exists():
-                new.rename(target)
-            elif not _exchange(new, target):
-                target.rename(old)
-                new.rename(target)
-            sync_folder(target.parent)
-        finally:
-            clear()
-            if sys.platform == "win32":  # which deletes no open file
-                lock.close()
-            shutil.rmtree(stage, ignore_errors=True)
+                f"{out} already holds other shards, and a run that trained on them needs them to "
+                "resume. Choose another --out, or add --overwrite to replace them"
+            )
+        if not target.exists():
+            new.rename(target)
+        elif not _exchange(new, target):
+            target.rename(old)
+            new.rename(target)
+        sync_folder(target.parent)
+
+
+def _remove(action: Callable[[], None]) -> None:
+    """Another build may still use the folder, and Windows does not delete a file that is open."""
+    with contextlib.suppress(OSError):
+        action()
 
 
 def _holds_only_shards(folder: Path) -> bool:

@@ -5,13 +5,13 @@ import re
 import signal
 import socket
 import subprocess
-import time
 from contextlib import suppress
 from typing import NamedTuple
 
 from cmm_dist.distributed.network import is_loopback
 from cmm_dist.errors import CmmError, UserError, explained
 from cmm_dist.log import log
+from cmm_dist.utils.retries import with_retries
 
 CPU_RANKS = "CMM_CPU_RANKS"
 _BEGAN_ON = "cmm-began-on:"
@@ -24,21 +24,24 @@ _BUSY = re.compile(
 _PAUSES_S = (1, 2, 4, 8, 16, 32)  # between the tries for one question
 
 
+class _NoAnswer(CmmError):
+    """The controller is busy or cannot be reached."""
+
+
 def is_busy(complaint: str) -> bool:
     """Whether a Slurm command failed only because the controller did not answer."""
     return bool(_BUSY.search(complaint))
 
 
 def _ask(*command: str) -> str:
-    pauses = iter(_PAUSES_S)
-    while (done := _run(command)).returncode:
-        complaint = (done.stderr or done.stdout).strip()
-        failure = f"`{' '.join(command)}` failed: {complaint}"
-        if not is_busy(complaint) or (pause := next(pauses, None)) is None:
-            raise CmmError(failure)
-        log.warning(f"{failure}. Trying again in {pause} s")
-        time.sleep(pause)
-    return done.stdout
+    def ask() -> str:
+        if (done := _run(command)).returncode:
+            complaint = (done.stderr or done.stdout).strip()
+            kind = _NoAnswer if is_busy(complaint) else CmmError
+            raise kind(f"`{' '.join(command)}` failed: {complaint}")
+        return done.stdout
+
+    return with_retries(ask, _NoAnswer, _PAUSES_S)
 
 
 def _run(command: tuple[str, ...]) -> subprocess.CompletedProcess[str]:
