@@ -18,7 +18,7 @@ _REMEDY = (
     "Check that the first node is running, that --main_process_ip (or MASTER_ADDR) is an address "
     "of it which this node can reach, and that no firewall stands between the nodes"
 )
-_SAY_AFTER_S = 20
+_CONNECT_WITHIN_S, _SAY_AFTER_S = 5, 20
 _SITES_NCCL_FILE = Path("/etc/nccl.conf")
 
 
@@ -35,7 +35,7 @@ def reach(host: str, port: int, patience: float) -> str:
     started, said = time.monotonic(), False
     while True:
         try:
-            with socket.create_connection((host, port), timeout=5) as connection:
+            with socket.create_connection((host, port), timeout=_CONNECT_WITHIN_S) as connection:
                 return str(connection.getsockname()[0])
         except OSError as error:
             cause = error.strerror or str(error)

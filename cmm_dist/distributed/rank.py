@@ -83,8 +83,8 @@ def as_rank(action: Callable[[], int]) -> int:
     if not failure.recurs:
         time.sleep(1)  # if a peer has died, its own status is the one for the launcher to report
     failure.leave()
-    if rank:
-        # Most errors strike every rank. The launcher ends us once rank 0 has said it and left.
+    if int(os.environ.get("LOCAL_RANK", rank)):
+        # Most errors strike every rank. The launcher ends us once this node's first has said it.
         time.sleep(_RANK_0_SPEAKS_FIRST_S)
     failure.show()
     if failure.recurs and will_restart() and os.getppid() == launcher:

@@ -24,9 +24,15 @@ def cluster(_cpu_cluster):
     _cpu_cluster.clear()
 
 
-@pytest.fixture
-def gpu_cluster(tmp_path_factory):
+@pytest.fixture(scope="module")
+def _gpu_cluster(tmp_path_factory):
     yield from _cluster(tmp_path_factory, gpus=True)
+
+
+@pytest.fixture
+def gpu_cluster(_gpu_cluster):
+    yield _gpu_cluster
+    _gpu_cluster.clear()
 
 
 @pytest.fixture

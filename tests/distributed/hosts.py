@@ -40,6 +40,11 @@ def slow_down(hosts):
         host.limit("2mbit", burst="8kb")
 
 
+def speed_up(hosts):
+    for host in hosts:
+        host.shell("tc qdisc del dev eth0 root")
+
+
 def _move_in(holders, home, then, rank):
     for kind in ("net", "uts", "mnt"):
         with Path(f"/proc/{holders[rank]}/ns/{kind}").open() as namespace:

@@ -145,7 +145,7 @@ class Cluster:
             assert alive and time.monotonic() < deadline, (self.home / "boot.log").read_text()[
                 -4000:
             ]
-            time.sleep(0.25)
+            time.sleep(0.15)
 
     def submit(self, cwd, flags=(), arguments=(), env=None):
         script = ROOT / "slurm" / "cmm.sbatch"
@@ -189,6 +189,11 @@ class SlurmJob:
     def wait_for(self, condition):
         self.cluster.wait(lambda: condition() or self["JobState"] in ENDED)
         assert condition(), self.log
+
+    def start_again_soon(self):
+        """Slurm holds a requeued job back for longer than its old credential needs to lapse."""
+        self.wait_for(lambda: (self["JobState"], self["Restarts"]) == ("PENDING", "1"))
+        self.cluster.run("scontrol", "update", f"JobId={self.name}", "StartTime=now+2")
 
     def end(self):
         """Its last state, and how often it was requeued."""

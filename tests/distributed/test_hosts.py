@@ -10,7 +10,7 @@ import torch
 
 import cmm_dist
 from cmm_dist.cli import main
-from cmm_dist.distributed import agreement, world
+from cmm_dist.distributed import agreement, meeting, network, world
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.trainer import Trainer
 from tests import runs
@@ -145,7 +145,7 @@ def test_the_first_host_tells_the_error_of_the_second_and_not_of_a_lost_peer(hos
 
 
 def _impatient(rank):
-    world._LEAST_PATIENCE_S = 0
+    world._LEAST_PATIENCE_S, meeting._ROLL_CALL_S, network._CONNECT_WITHIN_S = 0, 0.2, 0.2
 
 
 def test_hosts_that_cannot_reach_each_other_each_say_what_they_tried(hosts, tiny_shards):

@@ -4,7 +4,7 @@ import pytest
 
 from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
-from tests.distributed.hosts import Launcher, furnish, slow_down
+from tests.distributed.hosts import Launcher, furnish, slow_down, speed_up
 from tests.ranks import wait_until
 
 SETTINGS = ("train.max_steps=24", "run.checkpoint_every=2", "engine.timeout_seconds=20")
@@ -48,16 +48,18 @@ def cut_the_link(host, launchers):
 def test_a_run_goes_on_after_its_link_was_cut_and_ends_bit_for_bit(
     hosts, launch, tiny_shards, tmp_path
 ):
-    furnish(hosts, tiny_shards, *SETTINGS)
+    settings = ("train.max_steps=10", "run.checkpoint_every=1")
+    furnish(hosts, tiny_shards, *settings, "engine.timeout_seconds=5")
     slow_down(hosts)
     launchers, run = [launch(hosts, 0), launch(hosts, 1)], RunFolder(hosts[0].folder / "run")
 
     wait_for_a_new_checkpoint(run, launchers)
     cut_the_link(hosts[1], launchers)
+    speed_up(hosts)
 
     assert statuses(launchers) == [0, 0], launchers[0].log + launchers[1].log
-    assert "made no progress for 20 s" in launchers[1].log and "resuming" in launchers[0].log
-    runs.train(tiny_shards, tmp_path / "unbroken", *SETTINGS)
+    assert "made no progress for 5 s" in launchers[1].log and "resuming" in launchers[0].log
+    runs.train(tiny_shards, tmp_path / "unbroken", *settings)
     runs.assert_identical(run.path, tmp_path / "unbroken")
 
 

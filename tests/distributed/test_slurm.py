@@ -54,6 +54,7 @@ def test_a_signalled_job_requeues_and_ends_with_the_weights_of_an_unbroken_run(
     job.wait_for(lambda: list(run.path.glob(".slurm/*.stop")))
     time.sleep(2)  # a rank looks for the file once a second
     held.resume()
+    job.start_again_soon()
     runs.train(tiny_shards, tmp_path / "unbroken", length)
 
     assert job.end() == ("COMPLETED", 1), job.log
@@ -251,7 +252,10 @@ def test_the_cluster_check_runs_through_the_same_script(cluster, tmp_path):
 def test_a_job_that_asked_for_no_gpu_gets_one_where_there_are_some(
     gpu_cluster, tiny_shards, tmp_path
 ):
-    job = submit(gpu_cluster, tmp_path, tiny_shards, flags=[])
+    env = planted(tmp_path, launcher="os._exit(0)")
+    job = gpu_cluster.submit(tmp_path, [], runs.train_arguments(tiny_shards, "run"), env)
+    job.wait_for(lambda: "gpu:1" in job.cluster.run("squeue", "-h", "-o%b"))
+    job.start_again_soon()
     job.wait_for(lambda: "ranks 1, GPUs 1" in job.log)
     assert job["Restarts"] == "1"
 
@@ -262,12 +266,13 @@ def test_every_node_starts_a_rank_for_each_of_its_gpus(gpu_cluster, tiny_shards,
     alone = "import cmm_dist.distributed.network as n; n.reach = lambda *_: None"
     env = planted(tmp_path, batch=newer, node=alone, launcher="os._exit(0)")
     arguments = runs.train_arguments(tiny_shards, "run")
-    for flags, counts in {
+    expected = {
         "--gres=gpu:2 -c2": (2, 2),
         "--ntasks-per-node=2 --gpus-per-task=1": (2, 2),
         "--ntasks=3 --gpus-per-task=1": (2, 1),
-    }.items():
-        job = gpu_cluster.submit(tmp_path, ["-N2", *flags.split()], arguments, env)
+    }
+    jobs = [gpu_cluster.submit(tmp_path, ["-N2", *f.split()], arguments, env) for f in expected]
+    for job, counts in zip(jobs, expected.values(), strict=True):
         job.end()
         for node, n in enumerate(counts, 1):
             assert f"n{node}: ranks {n}, GPUs {n}, CPUs {n}" in job.log, job.log
