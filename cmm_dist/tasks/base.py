@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -70,6 +70,8 @@ class Task:
     """Names of methods that take questions, labels and answers, and score each from 0 to 1."""
     scorer: ClassVar[Any] = None
     """A subclass of `cmm_dist.Scorer`, or its name as "module:Class", to spare loading torch."""
+    scorer_options: ClassVar[Mapping[str, type]] = {}
+    """Pydantic models of the options that its scorer adds, under "solve" and "eval"."""
     colours: ClassVar[dict[str, str]] = {}
     """In pictures, a symbol that has a colour here is filled in, and not written."""
     picture_key: ClassVar[str] = "yellow: changed"
@@ -242,6 +244,10 @@ class Task:
 
     def has_no_answer(self, question: np.ndarray) -> bool:
         """Asked when `cmm solve` has long found none. It must be quick, and may say False."""
+        return False
+
+    def has_several_answers(self, question: np.ndarray) -> bool:
+        """Asked by `cmm solve` of each puzzle. It must be quick, and may say False."""
         return False
 
     def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
