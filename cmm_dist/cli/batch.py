@@ -81,12 +81,16 @@ def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
 
 def _prepare_to_evaluate(args: argparse.Namespace) -> "Attempt | None":
     from cmm_dist.distributed.slurm.attempt import EvaluationAttempt
+    from cmm_dist.evaluation.journal import journal_folder
     from cmm_dist.storage.card import locate_model
+    from cmm_dist.storage.run_folder import RunFolder
 
     locate_model(args.model)
     if controller.requeued_for_a_gpu():
         return None
-    return EvaluationAttempt(controller.job_name(), controller.restarts())
+    return EvaluationAttempt(
+        RunFolder(journal_folder()), controller.job_name(), controller.restarts()
+    )
 
 
 def _run_and_go_on(command: list[str], attempt: "Attempt", relay: StopRelay) -> int:

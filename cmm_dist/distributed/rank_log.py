@@ -12,35 +12,43 @@ from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.utils.urls import without_secrets
 
-FAILURE = "failure: "
 _TELLING = ("CUDA_", "NCCL_", "GLOO_", "TORCH_", "PYTORCH_", "OMP_", "SLURM_JOB_ID")  # variables
+
+
+def _append(path: Path, text: str) -> None:
+    # A log that cannot be written must not end the run. Other nodes may lack the run's folder.
+    with suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        with path.open("a", errors="replace") as file:
+            file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {without_secrets(text)}\n")
 
 
 class _ToFile(logging.Handler):
     def __init__(self, file: Path) -> None:
         super().__init__()
         self._file = file
+        self.failure_file = file.with_suffix(".failure")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.write("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
 
     def write(self, text: str) -> None:
-        # A log is not worth a run. A node that lacks the run's folder keeps none.
-        with suppress(OSError):
-            self._file.parent.mkdir(exist_ok=True)
-            with self._file.open("a", errors="replace") as file:
-                file.write(f"{datetime.now():%Y-%m-%d %H:%M:%S} {without_secrets(text)}\n")
+        _append(self._file, text)
 
 
 def note_failure(text: str) -> None:
+    """Write `text` to this rank's log, and to a file of its own that the next start removes."""
     for handler in log.handlers:
         if isinstance(handler, _ToFile):
-            handler.write(FAILURE + text)
+            handler.write(f"failure: {text}")
+            _append(handler.failure_file, text)
 
 
 @contextmanager
 def keeping_log(run: RunFolder, rank: int, device: str) -> Iterator[None]:
     handler = _ToFile(run.logs / f"rank-{rank}.log")
+    with suppress(OSError):
+        handler.failure_file.unlink()
     variables = [f"{k}={v}" for k, v in sorted(os.environ.items()) if k.startswith(_TELLING)]
     handler.write(f"start of rank {rank} on {os.uname().nodename}, {device}; {' '.join(variables)}")
     with ExitStack() as stack:

@@ -14,7 +14,6 @@ import torch.distributed as dist
 
 from cmm_dist.distributed import meeting, network, world
 from cmm_dist.distributed.slurm import controller, step
-from cmm_dist.distributed.slurm.node import FAULT
 from cmm_dist.errors import CmmError, TransientError, UserError
 from cmm_dist.log import log
 from tests import runs
@@ -62,7 +61,7 @@ def test_an_srun_that_the_controller_did_not_answer_is_a_fault(program, monkeypa
     program("scontrol", "echo n1")
     program("srun", f"echo 'srun: {TIMEOUT}' >&2; exit 1")
 
-    assert step.run_on_every_node(["check"], {}) == FAULT
+    assert step.run_on_every_node(["check"], {}) == step.FAULT
 
 
 @pytest.mark.parametrize(

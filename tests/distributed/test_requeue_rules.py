@@ -8,9 +8,9 @@ from cmm_dist.cli.batch import command_from
 from cmm_dist.distributed.interrupts import StopRelay
 from cmm_dist.distributed.slurm.attempt import Attempt, EvaluationAttempt, Next
 from cmm_dist.distributed.slurm.controller import JobState
-from cmm_dist.distributed.slurm.node import FAULT, WILL_RECUR
+from cmm_dist.distributed.slurm.step import FAULT, WILL_RECUR
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.evaluation.journal import Journal
+from cmm_dist.evaluation.journal import Journal, journal_folder
 from cmm_dist.storage.run_folder import RunFolder
 
 RUNNING = JobState(requeued=False, evicted=False, running=True)
@@ -95,13 +95,14 @@ def test_a_job_is_restarted_after_ten_faults_and_no_more_however_it_advances(run
 
 def test_an_evaluation_is_requeued_while_its_journal_grows(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    cache = RunFolder(journal_folder())
     for restarts in range(7):
         Journal({}).add(str(restarts), [])
-        assert EvaluationAttempt("7", restarts).what_next(FAULT, RUNNING) is Next.REQUEUE
+        assert EvaluationAttempt(cache, "7", restarts).what_next(FAULT, RUNNING) is Next.REQUEUE
     for restarts in range(7, 11):
-        assert EvaluationAttempt("7", restarts).what_next(0, RUNNING) is Next.FINISHED
+        assert EvaluationAttempt(cache, "7", restarts).what_next(0, RUNNING) is Next.FINISHED
     with pytest.raises(CmmError, match="5 starts in a row scored nothing new"):
-        EvaluationAttempt("7", 11)
+        EvaluationAttempt(cache, "7", 11)
 
 
 @pytest.mark.parametrize(

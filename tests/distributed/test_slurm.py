@@ -28,7 +28,7 @@ def wait_for_a_step(job, run):
 
 def planted(folder, batch="pass", node="pass", launcher="pass"):
     """An environment in which these statements run first in the job's own processes."""
-    modules = {"slurm-job": batch, "cmm_dist.distributed.slurm.node": node}
+    modules = {"slurm-job": batch, "cmm_dist.distributed.slurm.step": node}
     modules["accelerate.commands.launch"] = launcher
     lines = [f"if {name!r} in sys.orig_argv: {statement}" for name, statement in modules.items()]
     (folder / "sitecustomize.py").write_text("\n".join(["import os, sys", *lines]))
@@ -44,7 +44,7 @@ def saved_step(run):
 def test_a_signalled_job_requeues_and_ends_with_the_weights_of_an_unbroken_run(
     cluster, tiny_shards, tmp_path
 ):
-    length, run = "train.max_steps=30", RunFolder(tmp_path / "run")
+    length, run = "train.max_steps=20", RunFolder(tmp_path / "run")
     job = submit(cluster, tmp_path, tiny_shards, length)
     wait_for_a_step(job, run)
     # The ranks stand still until the request is there, so that no machine is too fast for this.

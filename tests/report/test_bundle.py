@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 from cmm_dist.cli import main
+from cmm_dist.distributed.rank_log import keeping_log
+from cmm_dist.storage.run_folder import RunFolder
 from tests import runs
 
 PUZZLE = "1..4341221434321"
@@ -58,9 +60,10 @@ def test_a_failed_runs_bundle_tells_what_happened_and_holds_no_secret_or_puzzle(
 
 
 def test_settings_lose_their_secrets_and_an_earlier_starts_failure_is_not_todays(tmp_path):
-    (tmp_path / "logs").mkdir()
-    start = "2026-01-01 00:00:00 start of rank 0\n"
-    (tmp_path / "logs/rank-0.log").write_text(f"{start}2026-01-01 00:00:01 failure: old\n{start}")
+    with pytest.raises(ValueError, match="old"), keeping_log(RunFolder(tmp_path), 0, "CPU"):
+        raise ValueError("old")
+    with keeping_log(RunFolder(tmp_path), 0, "CPU"):
+        pass
     settings = {"path": "https://host/shards?sig=abc", "api_key": "abc", "tokens": 81}
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(settings))
 
@@ -68,6 +71,7 @@ def test_settings_lose_their_secrets_and_an_earlier_starts_failure_is_not_todays
 
     expected = {"path": "https://host/shards", "api_key": "REMOVED", "tokens": 81}
     assert yaml.safe_load(files["config.yaml"]) == expected and "failure.txt" not in files
+    assert "ValueError: old" in files["logs/rank-0.log"]
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,8 @@ from enum import Enum, auto
 from typing import Any
 
 from cmm_dist.distributed.slurm.controller import JobState
-from cmm_dist.distributed.slurm.node import FAULT, WILL_RECUR
+from cmm_dist.distributed.slurm.step import FAULT, WILL_RECUR
 from cmm_dist.errors import CmmError, explained
-from cmm_dist.evaluation.journal import journal_folder
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
@@ -118,12 +117,9 @@ class Attempt:
 
 
 class EvaluationAttempt(Attempt):
-    """An evaluation has no folder of its own, and keeps its progress in the cache."""
+    """An evaluation has no folder of its own, so `run` is the cache that holds its progress."""
 
     _IN_VAIN = "scored nothing new (in {}), so the job gives up. See the log above; raise --time"
-
-    def __init__(self, job: str, restarts: int) -> None:
-        super().__init__(RunFolder(journal_folder()), job, restarts)
 
     def _progress(self) -> str:
         sizes = []

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from importlib.metadata import distributions
 from pathlib import Path
 
-from cmm_dist.distributed.rank_log import FAILURE
 from cmm_dist.errors import UserError
 from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import RunFolder
@@ -49,7 +48,7 @@ def _end_of(path: Path) -> str:
 
 
 def _this_machine() -> str:
-    """That which packs, and may be a login node. The ranks' own devices are in their logs."""
+    """Describe this machine, which may be a login node. The ranks' devices are in their logs."""
     try:
         asked = ["nvidia-smi", _GPUS, "--format=csv"]
         gpus = subprocess.run(asked, capture_output=True, text=True, timeout=20, check=False).stdout
@@ -71,18 +70,14 @@ def _members(run: RunFolder) -> Iterator[tuple[str, str]]:
     for name in ("run.json", "config.yaml", run.metrics_file.name):
         if (run.path / name).is_file():
             yield name, (run.path / name).read_text(errors="replace")
-    failures = []
     for path in sorted(filter(Path.is_file, run.logs.glob("*.log"))):
-        yield f"logs/{path.name}", (text := _end_of(path))
-        last_start = text.rpartition(" start of rank ")[2]
-        if found := re.search(rf"(?ms)^\S+ \S+ {FAILURE}.*", last_start):
-            failures.append(f"{path.stem}: {found[0]}")
-    if failures:
-        yield "failure.txt", "\n".join(failures)
+        yield f"logs/{path.name}", _end_of(path)
+    if failures := sorted(run.logs.glob("*.failure")):
+        yield "failure.txt", "\n".join(f"{path.stem}: {_end_of(path)}" for path in failures)
 
 
 def write_bundle(folder: Path, out: Path) -> list[str]:
-    """The names of what it packed."""
+    """Write the archive, and return the names of the files in it."""
     run, out = RunFolder(folder), _BUNDLE.check(out)
     if not (run.is_run() or run.logs.is_dir()):  # a run that failed to start has only its logs
         raise UserError(f"{run.path} is not a run folder: it has no run.json and no logs")
