@@ -22,6 +22,10 @@ class UserError(CmmError):
     exit_status = 2
 
 
+class StopTraining(Exception):
+    """Raise it in a callback of `cmm_dist.train` to save the run and end it early."""
+
+
 class TransientError(CmmError):
     """A machine or the network failed. Running again unchanged may well succeed."""
 

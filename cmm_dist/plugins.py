@@ -24,7 +24,7 @@ import yaml
 from cmm_dist.errors import CmmError, UserError, no_exit
 from cmm_dist.fingerprint import fingerprint
 
-Kind = Literal["task", "mixer", "loss", "optimizer", "halting"]
+Kind = Literal["task", "mixer", "recursion", "loss", "optimizer", "halting"]
 Part = TypeVar("Part", bound=Callable[..., Any])
 
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
@@ -51,7 +51,8 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
         "lean_grid": "tasks.sudoku.mixer",
         "groups": "tasks.groups.mixer",
     },
-    "loss": dict.fromkeys(_METHOD_TERMS, "objective.method")
+    "recursion": dict.fromkeys(("standard", "feedback"), "model.rules"),
+    "loss": dict.fromkeys(_METHOD_TERMS, "objective.terms")
     | {"wave": "tasks.maze.wave", "conflicts": "tasks.groups.conflicts"},
     "optimizer": {
         "adam_atan2": "training.optimizers.adam",
@@ -64,9 +65,15 @@ _HOME = "cmm_dist."
 # The arguments that a part gets from us, if it names them. Its others are its options.
 _GIVEN: dict[Kind, tuple[str, ...]] = {
     "mixer": ("width", "tokens", "task"),
+    "recursion": ("config", "width", "tokens", "task"),
     "optimizer": ("lr", "betas", "eps", "weight_decay"),
 }
-_SETTING = {"mixer": "model.mixer", "optimizer": "optim.name", "halting": "act.halting"}
+_SETTING = {
+    "mixer": "model.mixer",
+    "recursion": "model.recursion",
+    "optimizer": "optim.name",
+    "halting": "act.halting",
+}
 
 
 @dataclass(frozen=True)
@@ -250,8 +257,8 @@ def options_for(kind: Kind, name: str, given: Mapping[str, Any], key: str) -> di
     if name in BUILT_IN[kind] and not given:
         return {}  # ours need none, and finding one would load torch
     part = find(kind, name)
-    # Behind the segment or the weights, or a whole block's settings and size.
-    first = 1 if kind != "mixer" else 2 * hasattr(part, "prepare")
+    # Options come after the segment or the weights, or after a whole block's settings and size.
+    first = {"mixer": 2 * hasattr(part, "prepare"), "recursion": 0}.get(kind, 1)
     own = {
         parameter.name: parameter
         for parameter in list(inspect.signature(part).parameters.values())[first:]

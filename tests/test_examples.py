@@ -16,6 +16,7 @@ from tests.ranks import wait_until
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
+EXAMPLES = {path.name for path in (ROOT / "examples").glob("*.*py*")}
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +36,24 @@ def environment(tmp_path_factory):
     return environment
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*py*")))
+def test_the_notebook_with_its_own_loop_runs_in_jupyter(environment, tmp_path):
+    notebook = shutil.copy(ROOT / "examples/own_loop.ipynb", tmp_path)
+    command = [sys.executable, "-m", "jupyter", "execute", "--inplace", notebook]
+
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+
+    assert "image/png" in Path(notebook).read_text() and (tmp_path / "my-model").is_dir()
+
+
+def test_the_optuna_example_prunes_some_trials_and_scores_the_winner(environment, tmp_path):
+    command = [sys.executable, ROOT / "examples/tune.py"]
+
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    assert re.search(r"[1-4] of 6 trials were pruned", printed) and "on the test puzzles" in printed
+
+
+@pytest.mark.parametrize("name", sorted(EXAMPLES - {"own_loop.ipynb", "tune.py"}))
 def test_an_example_trains_on_two_ranks_resumes_and_reaches_what_it_claims(
     environment, tmp_path, name
 ):

@@ -6,7 +6,6 @@ import pytest
 import yaml
 
 from cmm_dist.config.loader import (
-    chosen_keys,
     load_config,
     presets,
 )
@@ -74,7 +73,7 @@ def warnings_of(*words, source="trm_maze"):
     log.addHandler(handler)
     try:
         schedule = Schedule(load_config(source, words), 1000)
-        warn_of_idle_settings(schedule, get_task("maze", 9), chosen_keys(source, words))
+        warn_of_idle_settings(schedule, get_task("maze", 9), schedule.config.chosen)
     finally:
         log.removeHandler(handler)
     return said

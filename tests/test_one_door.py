@@ -21,9 +21,9 @@ from cmm_dist.errors import UserError
 from cmm_dist.model import halting
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.objective import method
+from cmm_dist.objective import terms
 from cmm_dist.objective.balance import Balance
-from cmm_dist.objective.rehearsal import Rehearsal
+from cmm_dist.objective.segment import DryRun
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 from cmm_dist.tasks.sudoku import mixer as grid
@@ -214,15 +214,15 @@ def test_a_copy_of_q_learning_teaches_the_value_of_going_on():
 
     def bce(rule):
         config, cpu = load_config("trm_sudoku", [f"act.halting={rule}"]), torch.device("cpu")
-        rehearsal = Rehearsal(config, lay_out(config, 1), range(2), network, torch.float32, cpu)
-        return rehearsal(Recursion(network)).losses["bce"].item()
+        dry_run = DryRun(config, lay_out(config, 1), range(2), network, torch.float32, cpu)
+        return dry_run.run(Recursion(network)).terms["bce"].item()
 
     assert bce("mine") == bce("q_learning") > bce("bce")
 
 
 def test_the_plan_counts_what_a_copy_of_the_repulsion_sends():
     traits = {"reads": ["loss.repulsion_group"], "gathers": "state"}
-    cmm_dist.register("loss", "mine", **traits)(lambda segment: method.rep_z(segment))
+    cmm_dist.register("loss", "mine", **traits)(lambda segment: terms.rep_z(segment))
     words = ["loss.terms.rep_x=0", "loss.terms.rep_z=0", "loss.terms.mine=1"]
     config = load_config("sudoku_512", [*words, "loss.repulsion_group=null"])
 

@@ -26,7 +26,13 @@ from cmm_dist.utils.urls import values_without_secrets
 Overrides = Mapping[str, Any] | Iterable[str]
 
 # Sections whose keys come from plugins, and so are checked once those are loaded.
-_OPEN = ("model.options.", "optim.options.", "loss.options.", "act.options.")
+_OPEN = (
+    "model.options.",
+    "model.recursion_options.",
+    "optim.options.",
+    "loss.options.",
+    "act.options.",
+)
 _BY_TERM = ("loss.terms", "loss.balance.priority")
 # The keys, and beginnings of keys, that a model's card may hold under `training`.
 TRAINING_KEYS = (
@@ -226,6 +232,13 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
     model, optim, by_term = config.model, config.optim, config.loss.options.model_dump()
     parts: list[tuple[plugins.Kind, str, str, str, Any]] = [
         ("mixer", model.mixer, "model.mixer", "model.options", model.options.model_dump()),
+        (
+            "recursion",
+            model.recursion,
+            "model.recursion",
+            "model.recursion_options",
+            dict(model.recursion_options),
+        ),
         ("optimizer", optim.name, "optim.name", "optim.options", optim.options.model_dump()),
         ("halting", config.act.halting, "act.halting", "act.options", dict(config.act.options)),
     ]
@@ -285,10 +298,6 @@ def load_config(source: str | Path | Config, overrides: Overrides = ()) -> Confi
     if "run.init_from" in chosen and settings["run.init_from"] and "run.compare_with" not in chosen:
         settings["run.compare_with"] = None  # a preset compares with a run that began from scratch
     return _with_plugins(settings).choosing(chosen)
-
-
-def chosen_keys(source: str | Path | Config, overrides: Overrides = ()) -> frozenset[str]:
-    return load_config(source, overrides).chosen
 
 
 def dump_config(config: Config) -> str:

@@ -85,7 +85,10 @@ class ModelConfig(Section):
     tie_layers: bool = False
     mixer: Text = "mlp"
     options: OpenSection = OpenSection()
+    recursion: Text = "standard"  # the update rule
+    recursion_options: OpenSection = OpenSection()
     heads: Positive | None = None
+    qk_norm: bool = False
     positions: Literal["auto", "rope", "learned", "none"] = "auto"
     rope_theta: PositiveAmount = 10_000.0
     expansion: PositiveAmount = 4.0
@@ -291,6 +294,10 @@ class _Origin:
     chosen: frozenset[str] = field(default=frozenset(), compare=False)
 
 
+class TensorboardConfig(Section):
+    enabled: bool = False
+
+
 class Config(Section):
     plugins: Annotated[tuple[Text, ...], BeforeValidator(_as_list)] = ()
     data: DataConfig = DataConfig()
@@ -305,6 +312,7 @@ class Config(Section):
     solve: SolveConfig = SolveConfig()
     engine: EngineConfig = EngineConfig()
     wandb: WandbConfig = WandbConfig()
+    tensorboard: TensorboardConfig = TensorboardConfig()
     _origin: _Origin = _Origin()
 
     @property

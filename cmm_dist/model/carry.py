@@ -1,8 +1,10 @@
-"""The fused ACT carry: what each slot of the batch holds from one segment to the next.
+"""The carry: what each slot of the batch holds from one segment to the next.
 
+A slot keeps its puzzle until the puzzle halts, and then takes the one that the batch offers it.
 Halting is arithmetic on masks, never control flow, so all ranks run the same operations.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,39 +13,72 @@ from torch import Tensor
 
 from cmm_dist.config.schema import ActConfig
 from cmm_dist.model.network import Network
-from cmm_dist.model.recursion import State
+from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.model.rules import State
 from cmm_dist.model.segment import Segment
 
 
 class Batch(NamedTuple):
-    """One fetched batch. A slot takes its row only if it has halted."""
+    """The puzzles on offer for one segment. A slot takes its row only if it has halted."""
 
     inputs: Tensor  # int64 [B, cells]
     labels: Tensor  # int64 [B, cells]
-    min_segments: Tensor  # int64 [B], the exploration draw
+    min_segments: Tensor  # int64 [B]: a puzzle may not halt sooner, which is exploration
+    first_slot: int = 0  # the place of the first row among the slots of all ranks
+    segment: int = 0  # how many segments the run has had before; it seeds the noise
+    ids: Tensor | None = None  # int64 [B], if the task's puzzles have identifiers
+
+    @property
+    def slots(self) -> range:
+        return range(self.first_slot, self.first_slot + len(self.inputs))
+
+    def to(self, device: torch.device | str) -> "Batch":
+        return self._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+
+    def part(self, slots: range) -> "Batch":
+        """The rows of some of its `slots`."""
+        rows = slice(slots.start - self.first_slot, slots.stop - self.first_slot)
+        batch = self._make(part[rows] if isinstance(part, Tensor) else part for part in self)
+        return batch._replace(first_slot=slots.start)
 
 
 class Carry(NamedTuple):
-    z_h: Tensor  # [B, S, D]
-    z_l: Tensor  # [B, S, D]
+    state: State
     inputs: Tensor  # int64 [B, cells]
     labels: Tensor  # int64 [B, cells]
     segments: Tensor  # int64 [B], spent on this puzzle
     halted: Tensor  # bool [B]
 
-    @classmethod
-    def empty(cls, network: Network, slots: int, dtype: torch.dtype) -> "Carry":
-        """Every slot halted, so that each takes a puzzle from the first batch."""
-        z = torch.zeros(slots, network.ends.tokens, network.config.hidden_size, dtype=dtype)
-        cells = torch.zeros(slots, network.task.seq_len, dtype=torch.int64)
-        segments = torch.zeros(slots, dtype=torch.int64)
-        return cls(z, z.clone(), cells, cells.clone(), segments, segments == 0)
+    @property
+    def z_h(self) -> Tensor:
+        return self.state.z_h
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> "Carry":
-        """On `device`, with states of `dtype` that are token-major in memory."""
-        z_h, z_l = (z.to(device, dtype).transpose(0, 1).contiguous() for z in self[:2])
-        rest = (column.to(device) for column in self[2:])
-        return Carry(z_h.transpose(0, 1), z_l.transpose(0, 1), *rest)
+    @property
+    def z_l(self) -> Tensor:
+        return self.state.z_l
+
+    @classmethod
+    @torch.no_grad()
+    def empty(cls, network: Network, slots: int, dtype: torch.dtype) -> "Carry":
+        """On the network's device, with every slot halted so that each takes a puzzle.
+
+        `dtype` is that of z_H and z_L, which are token-major in memory as the blocks want them.
+        """
+        device, width = next(network.parameters()).device, network.config.hidden_size
+        x = torch.zeros(network.ends.tokens, slots, width, dtype=dtype, device=device)
+        state = Recursion(network, Execution(dtype)).initial(x.transpose(0, 1))
+        cells = torch.zeros(slots, network.task.seq_len, dtype=torch.int64, device=device)
+        segments = torch.zeros(slots, dtype=torch.int64, device=device)
+        zeros = state._make(map(torch.zeros_like, state))
+        return cls(zeros, cells, cells.clone(), segments, segments == 0)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Every tensor by name, those of the state among them."""
+        return self.state._asdict() | dict(zip(self._fields[1:], self[1:], strict=True))
+
+    def load_state_dict(self, tensors: Mapping[str, Tensor]) -> None:
+        for name, tensor in self.state_dict().items():
+            tensor.copy_(tensors[name])
 
     def refill(self, batch: Batch) -> "Carry":
         """Halted slots take the offered puzzle. `halted` stays set until their state is reset."""
@@ -63,15 +98,14 @@ class Carry(NamedTuple):
         logits: Any = None,
     ) -> "Carry":
         """The carry after a segment that ended in `state` with the logits `halting`, [B, 2]."""
-        z_h, z_l = state.detach()
-        before, segments = State(self.z_h, self.z_l), self.segments + 1
-        wants = Segment(self.inputs, x, before, z_h, z_l, logits, halting, segments, True).halts(
-            act
-        )
+        state, segments = state.detach(), self.segments + 1
+        z_h, z_l = state.z_h, state.z_l
+        segment = Segment(self.inputs, x, self.state, z_h, z_l, logits, halting, segments, True)
+        wants = segment.halts(act)
         halted = (segments >= act.max_segments) | (wants & (segments >= batch.min_segments))
         # z_H is computed from z_L, so a NaN in either shows in z_H.
         broken = ~z_h.sum(2, dtype=torch.float32).sum(1).isfinite()
-        return Carry(z_h, z_l, self.inputs, self.labels, segments, halted | broken)
+        return Carry(state, self.inputs, self.labels, segments, halted | broken)
 
 
 def draw_min_segments(key: tuple[int, ...], slots: int, act: ActConfig) -> np.ndarray:

@@ -11,7 +11,7 @@ from cmm_dist.model.layers import Weights, linear_weight, truncated_normal
 from cmm_dist.tasks import Task
 
 # The parameters that `train.freeze_embedding_after` stops.
-EMBEDDING = ("ends.embedding", "ends.prefix", "ends.positions")
+EMBEDDING = ("ends.embedding", "ends.prefix", "ends.positions", "recursion.embedding")
 
 
 class Ends(nn.Module):

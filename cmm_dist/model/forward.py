@@ -1,6 +1,6 @@
 """The network as an ordinary module, for autograd, hooks and `torch.export`."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import Network
@@ -10,6 +10,9 @@ from cmm_dist.model.recursion import BlockFunction, Execution, Recursion
 class _ThroughModules(Recursion):
     def _function(self, name: str) -> BlockFunction:
         return self._block(name)
+
+    def _rule(self) -> nn.Module:
+        return self.network.recursion
 
 
 class CallableNetwork(Network):

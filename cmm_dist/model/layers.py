@@ -68,7 +68,7 @@ class Block(nn.Module):
     """
 
     ends: ClassVar[Any] = None  # the class of its embedding and heads, if not the usual one
-    ignores: ClassVar[tuple[str, ...]] = ("heads", "rope_theta")  # settings under `model`
+    ignores: ClassVar[tuple[str, ...]] = ("heads", "rope_theta", "qk_norm")  # under `model`
     # Whether its weights fit a board of any size. It is then built from the board's shape.
     any_size: ClassVar[bool] = False
     channel_major: ClassVar[bool] = False  # whether it wants its [S, B, D] as [D, S, B] in memory

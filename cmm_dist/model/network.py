@@ -1,6 +1,8 @@
 """The weights of HRM, TRM and CMM: one module, shaped by settings. `Recursion` runs it."""
 
+import copy
 import dataclasses
+import inspect
 
 import torch
 from torch import nn
@@ -10,7 +12,8 @@ from cmm_dist.config.schema import ActConfig, Config, ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.ends import Ends, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
-from cmm_dist.model.plain import PlainBlock
+from cmm_dist.model.plain import PlainBlock, require_signature
+from cmm_dist.model.rules import UpdateRule
 from cmm_dist.tasks import Task, require_task
 
 
@@ -24,14 +27,37 @@ class Network(nn.Module):
         """`act` holds its halting rule."""
         super().__init__()
         self.config, self.task, self.act = config, task, act or ActConfig()
-        self.ends: Ends = (block_class(config.mixer).ends or SequenceEmbeddingAndHeads)(
-            config, task
-        )
+        ends = block_class(config.mixer).ends or SequenceEmbeddingAndHeads
+        what = f"`ends` of the mixer {config.mixer}"
+        require_signature(ends, what, "__init__(self, config, task)", 2)
+        self.ends: Ends = ends(config, task)
+        require_signature(self.ends.embed, what, "embed(self, cells, w)", 2)
+        require_signature(self.ends.read, what, "read(self, z_h, w)", 2)
         self.low = self._blocks(config.layers)
         self.high = self._blocks(config.h_layers)
         if config.initial_state == "fixed":
             self.register_buffer("initial_h", truncated_normal(config.hidden_size, std=1))
             self.register_buffer("initial_l", truncated_normal(config.hidden_size, std=1))
+        self.recursion = self._rule()
+        # `Recursion` calls this copy with its own weights. In a list, ZeRO 3 does not hook it.
+        self.rule_without_weights = [copy.deepcopy(self.recursion).to("meta")]
+
+    def _rule(self) -> UpdateRule:
+        config, what = self.config, f"the recursion {self.config.recursion}"
+        part = plugins.find("recursion", config.recursion)
+        if not (isinstance(part, type) and issubclass(part, UpdateRule)):
+            raise UserError(f"{what} must be a subclass of cmm_dist.UpdateRule")
+        rule: UpdateRule = plugins.build(
+            part,
+            options=config.recursion_options.model_dump(),
+            config=config,
+            width=config.hidden_size,
+            tokens=self.ends.tokens,
+            task=self.task,
+        )
+        require_signature(rule.start, what, "start(self, x)", 1)
+        require_signature(rule.cycle, what, "cycle(self, f, state, x)", 3)
+        return rule
 
     def _blocks(self, layers: int) -> nn.ModuleList:
         distinct = min(layers, 1) if self.config.tie_layers else layers
@@ -43,7 +69,14 @@ class Network(nn.Module):
             return PlainBlock(part, self.config, self.ends.tokens, self.task)
         size = self.task.shape if part.any_size else self.ends.tokens
         options = self.config.options.model_dump()
-        return plugins.build(part, self.config, size, options=options, task=self.task)
+        what = f"the mixer {self.config.mixer}"
+        named = {*options, *{"task"} & inspect.signature(part).parameters.keys()}
+        require_signature(part, what, "__init__(self, config, tokens)", 2, named)
+        block: Block = plugins.build(part, self.config, size, options=options, task=self.task)
+        require_signature(block.run, what, "run(self, h, w, config)", 3)
+        require_signature(block.see, what, "see(self, inputs)", 1)
+        require_signature(block.prepare, what, "prepare(self, w)", 1)
+        return block
 
     @property
     def takes(self) -> Task | str:
@@ -65,9 +98,10 @@ class Network(nn.Module):
 
     @staticmethod
     def owner_of(name: str) -> tuple[str, str]:
-        """A weight's block, or `ends`, or "" for the network itself; and its name in there."""
+        """Splits a weight's name into its owner and the rest. The owner is a block, `ends`,
+        `recursion`, or "" for the network itself."""
         path = name.split(".")
-        depth = 2 if path[0] in ("low", "high") else len(path) - 1
+        depth = 2 if path[0] in ("low", "high") else min(1, len(path) - 1)
         return ".".join(path[:depth]), ".".join(path[depth:])
 
     def route(self, level: str) -> list[str]:
@@ -88,10 +122,10 @@ class Network(nn.Module):
         return sum(p.numel() for name, p in self.named_parameters() if name != "ends.prefix")
 
 
-def network_to_train(config: Config, task: Task) -> Network:
+def network_to_train(config: Config, task: Task, kind: type[Network] = Network) -> Network:
     """For the boards of `task`, or for the windows that `train.window` cuts from them."""
     if not (side := config.train.window):
-        return Network(config.model, task, config.act)
+        return kind(config.model, task, config.act)
     if not task.has("window"):
         raise UserError(f"train.window is for mazes, and the data is {task}; set it to null")
     if not block_class(config.model.mixer).any_size:
@@ -101,4 +135,4 @@ def network_to_train(config: Config, task: Task) -> Network:
         )
     if side > task.size:
         raise UserError(f"train.window={side} exceeds the side of the {task}; lower it")
-    return Network(config.model, dataclasses.replace(task, size=side), config.act)
+    return kind(config.model, dataclasses.replace(task, size=side), config.act)

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from torch import Tensor, nn
 from torch.func import functional_call
@@ -14,6 +14,21 @@ from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.layers import SwigluBlock, Weights, mix_channels, rms_norm
 from cmm_dist.tasks import Task
+
+
+def require_signature(
+    function: Callable[..., object], what: str, wanted: str, count: int, named: Iterable[str] = ()
+) -> None:
+    """Refuses a plugin's method that cannot take `count` arguments and the keywords `named`."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*range(count), **dict.fromkeys(named))
+    except TypeError as error:
+        raise UserError(
+            f"{what} must define {wanted}, but its method takes {signature}: {error}"
+        ) from None
+    if getattr(function, "__module__", None) == nn.Module.__module__:  # torch's placeholder
+        raise UserError(f"{what} must define {wanted}")
 
 
 def _require_fit(mixer: object, name: str) -> None:
@@ -43,17 +58,19 @@ class PlainBlock(SwigluBlock):
         self, make: Callable[..., nn.Module], config: ModelConfig, tokens: int, task: Task
     ) -> None:
         super().__init__(config)
-        self.mixer = plugins.build(
-            make,
-            options=config.options.model_dump(),
-            width=config.hidden_size,
-            tokens=tokens,
-            task=task,
-        )
+        given = {"width": config.hidden_size, "tokens": tokens, "task": task}
+        self.mixer = plugins.build(make, options=config.options.model_dump(), **given)
         _require_fit(self.mixer, config.mixer)
         if config.positions == "rope":
-            raise UserError(f"the mixer {config.mixer} does not take model.positions=rope")
+            raise UserError(
+                f"model.positions=rope has no effect on the mixer {config.mixer}; a mixer of your "
+                "own gets rotary positions from cmm_dist.Attention or cmm_dist.RotaryEmbedding"
+            )
         self._sees = "inputs" in inspect.signature(self.mixer.forward).parameters
+        wanted = "forward(self, h) or forward(self, h, inputs)"
+        require_signature(
+            self.mixer.forward, f"the mixer {config.mixer}", wanted, 1, ["inputs"] * self._sees
+        )
         # What is called is a copy with no weights, in a list so that ZeRO 3 never hooks it.
         self._form = [copy.deepcopy(self.mixer).to("meta")]
 

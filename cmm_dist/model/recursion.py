@@ -1,13 +1,19 @@
-"""The recursion, over one copy of a network's weights. States are [B, S, D]."""
+"""Runs a network: embeds the puzzles, repeats the update rule, and reads the answer.
+
+A *block call* applies F once. A *cycle* is what the update rule in `rules.py` does, normally N_L
+calls for z_L and one for z_H. A *segment* is N_H cycles, after which the loss is computed and a
+puzzle may halt. States are [B, S, D]: puzzles, tokens and width.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from functools import partial
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.func import functional_call
 
 from cmm_dist.config.schema import EngineConfig, ModelConfig, NoiseConfig
 from cmm_dist.config.shapes import calls_per_segment
@@ -17,28 +23,17 @@ from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recompute import recomputed
+from cmm_dist.model.rules import Levels, State, gradient_if
 from cmm_dist.model.sharing import borrow
 
 BlockFunction = Callable[[Tensor, Weights, ModelConfig], Tensor]
-
-
-class State(NamedTuple):
-    z_h: Tensor
-    z_l: Tensor
-
-    def detach(self) -> "State":
-        return State(self.z_h.detach(), self.z_l.detach())
-
-    def replace_where(self, slots: Tensor, other: "State") -> "State":
-        """Take `other` in the slots where the bool [B] is true."""
-        mask = slots.view(-1, 1, 1)
-        z_h, z_l = (torch.where(mask, new, old) for new, old in zip(other, self, strict=True))
-        return State(z_h, z_l)
+# Names that the carry, or a state from `Recursion.start`, uses beside a rule's own fields.
+_RESERVED = ("x", "inputs", "labels", "segments", "halted", "ids")
 
 
 @dataclass(frozen=True)
 class Execution:
-    """How to compute; none of it changes what is computed."""
+    """How the network is computed. Apart from rounding, no option changes the result."""
 
     dtype: torch.dtype = torch.float32  # of the matrix products
     compile: bool = False
@@ -62,10 +57,6 @@ class Execution:
     @property
     def state_dtype(self) -> torch.dtype:
         return torch.float32 if self.half and self.fp32_states else self.dtype
-
-
-def _gradient_if(wanted: bool) -> AbstractContextManager[None]:
-    return nullcontext() if wanted else torch.no_grad()
 
 
 def _update(
@@ -95,6 +86,8 @@ def _update(
 
 
 class Recursion:
+    """A network, bound to one copy of its weights in the precision of `execution`."""
+
     def __init__(
         self,
         network: Network,
@@ -125,7 +118,7 @@ class Recursion:
         }
 
     def seeing(self, inputs: Tensor) -> "Recursion":
-        """For the states of these puzzles, int64 [B, cells], which its blocks may look at."""
+        """A copy for the puzzles `inputs`, int64 [B, cells], which some blocks and rules read."""
         bound = copy.copy(self)
         bound._seen = {name: self._block(name).see(inputs) for name in self._seen}
         bound._inputs = {"inputs": inputs}
@@ -137,9 +130,17 @@ class Recursion:
     def _function(self, name: str) -> BlockFunction:
         return self._block(name).run
 
+    def _rule(self) -> nn.Module:
+        return self.network.rule_without_weights[0]
+
+    def _call_rule(self, method: str, *args: Any) -> Any:
+        if weights := self._weights.get("recursion"):
+            return functional_call(self._rule(), weights, (method, *args))
+        return getattr(self.network.recursion, method)(*args)
+
     def _cast(self, weight: Tensor, owner: str, name: str) -> Tensor:
         execution = self.execution
-        if owner == "ends":
+        if owner in ("ends", "recursion"):
             return weight.to(execution.state_dtype)
         if execution.half and name in self._block(owner).by_columns:
             return weight.T.to(execution.dtype, memory_format=torch.contiguous_format).T
@@ -212,12 +213,14 @@ class Recursion:
         return logits.float(), halting.float()
 
     def initial(self, x: Tensor) -> State:
-        """z_H = x and z_L = 0, or the baselines' two fixed vectors."""
-        zero = torch.zeros_like(x)
-        if self.config.initial_state == "input":
-            return State(x, zero)
-        fixed = self._weights[""]
-        return State(zero + fixed["initial_h"].to(x.dtype), zero + fixed["initial_l"].to(x.dtype))
+        """z_H = x and z_L = 0, or the baselines' two fixed vectors, and the rule's own fields."""
+        state = State(x, zero := torch.zeros_like(x))
+        if self.config.initial_state == "fixed":
+            fixed = (self._weights[""][name].to(x.dtype) for name in ("initial_h", "initial_l"))
+            state = state._make(zero + vector for vector in fixed)
+        own = self._call_rule("start", x)
+        _check_start(own, x.shape[0], self.config.recursion)
+        return state.extended(**own)
 
     def segment(
         self,
@@ -226,22 +229,21 @@ class Recursion:
         draws: Draws | None = None,
         noise: NoiseConfig | None = None,
         full_gradient: bool = False,
+        training: bool = False,
     ) -> State:
         """N_H cycles.
 
-        With `draws` there is noise: the model's own, unless `noise` is given. It follows every F,
-        or is held: added to x once, so that it pulls the same way for the whole segment.
+        With `draws` there is noise: the model's own, unless `noise` is given. It follows every
+        block call, or it is held: added to x once, so that it pulls one way for the whole segment.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
-        noise = noise or self.config.noise
-        if draws and noise.enabled and noise.kind == "held":
-            x, draws = torch.add(x, draws.normal(x), alpha=noise.sigma), None
+        x, noise = _hold_noise(x, draws, noise or self.config.noise)
         if draws and noise.enabled:
             draws.expect(calls_per_segment(self.config), state.z_l)
         gradient = "all_cycles" if full_gradient else self.config.gradient
         for cycles_left in reversed(range(self.config.h_cycles)):
-            with _gradient_if(gradient == "all_cycles" or cycles_left == 0):
-                state = self.cycle(state, x, draws, noise, last_step_only=gradient == "last_step")
+            with gradient_if(gradient == "all_cycles" or cycles_left == 0):
+                state = self.cycle(state, x, draws, noise, gradient == "last_step", training)
         return state
 
     def cycle(
@@ -251,15 +253,82 @@ class Recursion:
         draws: Draws | None = None,
         noise: NoiseConfig | None = None,
         last_step_only: bool = False,
+        training: bool = False,
     ) -> State:
-        """N_L times z_L = F_L(z_L + z_H + x); then z_H = F_H(z_H + z_L).
+        """Applies the update rule once."""
+        levels = Levels(
+            low=partial(self._apply, "low", draws=draws, noise=noise),
+            high=partial(self._apply, "high", draws=draws, noise=noise),
+            logits=lambda z_h: self.read(z_h)[0],
+            config=self.config,
+            inputs=self._inputs.get("inputs"),
+            random=draws if training else None,
+            last_step_only=last_step_only,
+        )
+        new = self._call_rule("cycle", levels, state, x)
+        _check_cycle(new, state, self.config.recursion)
+        return new
 
-        With `last_step_only`, no gradient passes through the earlier updates of z_L.
+    # The next three work on a state that also holds `x` and `inputs`, so they need nothing else.
+
+    def start(self, tokens: Tensor, embeddings: Tensor | None = None) -> State:
+        """The first state of the puzzles `tokens`, int64 [B, cells]."""
+        x = self.embed(tokens, embeddings)
+        return self.initial(x).extended(x=x, inputs=tokens)
+
+    def step(self, state: Any, noise: float = 0.0, draws: Draws | None = None) -> State:
+        """One cycle, with a gradient through every call.
+
+        `noise` is the sigma of the model's kind of noise. Without `draws`, torch's global
+        generator seeds it.
         """
-        z_h, z_l = state
-        context = z_h + x
-        for steps_left in reversed(range(self.config.l_cycles)):
-            with _gradient_if(steps_left == 0 or not last_step_only):
-                z_l = self._apply("low", z_l, context, draws, noise)
-        z_h = self._apply("high", z_h, z_l, draws, noise)
-        return State(z_h, z_l)
+        if not noise >= 0:
+            raise UserError(f"noise must be 0 or more, not {noise}")
+        kind = self.config.noise.kind
+        if noise and not draws:
+            seed, count = int(torch.randint(2**62, ())), len(state.x)
+            draws = Draws((seed,), range(count), count, state.x.device)
+        asked = NoiseConfig(kind="additive" if kind == "none" else kind, sigma=noise)
+        x, rest = _hold_noise(state.x, draws, asked)
+        return self.seeing(state.inputs).cycle(state, x, draws, rest)
+
+    def logits(self, state: Any) -> Tensor:
+        """float32 [B, cells, vocabulary]."""
+        return self.seeing(state.inputs).read(state.z_h)[0]
+
+
+def _hold_noise(x: Tensor, draws: Draws | None, noise: NoiseConfig) -> tuple[Tensor, NoiseConfig]:
+    """Adds held noise to x. Also returns the noise that is left for the block calls."""
+    if draws and noise.enabled and noise.kind == "held":
+        return torch.add(x, draws.normal(x), alpha=noise.sigma), NoiseConfig()
+    return x, noise
+
+
+def _check_start(fields: object, puzzles: int, rule: str) -> None:
+    if not isinstance(fields, dict):
+        found = type(fields).__name__
+        raise UserError(f"`start` of the recursion {rule} must return a dict, not a {found}")
+    for name, tensor in fields.items():
+        if name in _RESERVED or hasattr(State, name) != (name in State._fields) or name[0] == "_":
+            raise UserError(f"the recursion {rule} cannot call a field `{name}`; rename it")
+        if not isinstance(tensor, Tensor) or tensor.shape[:1] != (puzzles,):
+            raise UserError(
+                f"`{name}` from `start` of the recursion {rule} must be a tensor with one row for "
+                f"each puzzle, of shape [{puzzles}, ...]"
+            )
+
+
+def _check_cycle(new: Any, old: State, rule: str) -> None:
+    if getattr(new, "_fields", None) != old._fields:
+        raise UserError(
+            f"`cycle` of the recursion {rule} must return a state with the fields "
+            f"{', '.join(old._fields)}, as `state._replace(z_h=...)` does"
+        )
+    for name, before, after in zip(old._fields, old, new, strict=True):
+        # z_H and z_L are cast as the carry needs. Any other field must keep its type to resume.
+        changes_type = name not in State._fields and after.dtype != before.dtype
+        if after.shape != before.shape or changes_type:
+            raise UserError(
+                f"`cycle` of the recursion {rule} changed `{name}` from {before.dtype} "
+                f"{list(before.shape)} to {after.dtype} {list(after.shape)}"
+            )

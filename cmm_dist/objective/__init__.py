@@ -1,1 +1,1 @@
-"""The loss terms and their balancing."""
+"""What training minimises. The paper's loss is in `terms.py`."""

@@ -52,7 +52,12 @@ class Card(Section):
     def code_now(self) -> edits.Code:
         """Return the fingerprints that the model's plugins have today."""
         return edits.code_of(
-            [("task", self.task), ("mixer", self.model.mixer), ("halting", self.halting)]
+            [
+                ("task", self.task),
+                ("mixer", self.model.mixer),
+                ("recursion", self.model.recursion),
+                ("halting", self.halting),
+            ]
         )
 
     def to_yaml(self) -> str:
@@ -83,6 +88,8 @@ def locate_model(model: str | Path) -> Path:
         return run.model
     if run.is_run():
         raise UserError(f"the run {path} has no model/ yet; it is written with each checkpoint")
+    if path == (parent := RunFolder(path.parent)).best and parent.is_run():
+        raise UserError(f"{parent.path} has no best/, because {_why_no_best(parent)}")
     if str(model) in shipped_models():
         return SHIPPED / model
     if path.name in (CARD, WEIGHTS) and is_model_folder(path.parent):
@@ -97,6 +104,17 @@ def locate_model(model: str | Path) -> Path:
     raise UserError(
         f"the model {path} {problem}. Give a run folder, an exported model folder, "
         f"hf://OWNER/NAME or the name of a shipped model ({shipped})"
+    )
+
+
+def _why_no_best(run: RunFolder) -> str:
+    if run.config().eval.limit == 0:
+        return f"it was trained with eval.limit=0. Its last model is {run.model}"
+    if run.facts().get("eval_split", "validation") == "validation":
+        return "it has not been evaluated yet"
+    return (
+        "its shards have no validation split, and a model must not be chosen on test puzzles. "
+        f"Use its last model, {run.model}, or build the shards with --validation N"
     )
 
 

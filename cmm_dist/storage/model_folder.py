@@ -31,7 +31,12 @@ _NAMED = 8  # tensors listed for each kind of fault
 
 
 def _parts(task: str, config: ModelConfig, act: ActConfig) -> list[tuple[plugins.Kind, str]]:
-    return [("task", task), ("mixer", config.mixer), ("halting", act.halting)]
+    return [
+        ("task", task),
+        ("mixer", config.mixer),
+        ("recursion", config.recursion),
+        ("halting", act.halting),
+    ]
 
 
 def export_model(

@@ -2,33 +2,39 @@
 
 import gc
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
-from cmm_dist.config.loader import chosen_keys, load_config, settings_of
+from cmm_dist.config.loader import load_config, settings_of
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
-from cmm_dist.data.shards.manifest import Manifest, read_manifest
-from cmm_dist.data.shards.remote import fetch_shards, shard_folder
+from cmm_dist.data.shards.manifest import Manifest
+from cmm_dist.data.shards.remote import fetch_shards
 from cmm_dist.distributed.agreement import plugin_code
 from cmm_dist.distributed.interrupts import Interrupts
 from cmm_dist.distributed.launcher import supervised
 from cmm_dist.errors import UserError
 from cmm_dist.files import cache_folder
+from cmm_dist.training.checks import training_manifest
 
 _MANY_CELLS = 1024  # above this, a few settings decide whether a run fits at all
 # Settings that may differ from node to node, or that only the first one reads.
-_OF_THE_NODE = ("data.", "plugins", "engine.threads", "run.dir", "run.init_from", "wandb.")
+_OF_THE_NODE = (
+    "data.",
+    "plugins",
+    "engine.threads",
+    "run.dir",
+    "run.init_from",
+    "wandb.",
+    "tensorboard.",
+)
 
 
 def preflight(config: Config, ranks: int) -> Manifest:
     """The refusals that need no torch, so that they come at once."""
     lay_out(config, ranks)
-    manifest = read_manifest(shard_folder(config.data.path))
-    if not manifest.count("train"):
-        raise UserError(f"{config.data.path} holds no training puzzles; build it with --train")
-    manifest.require_unedited(config.data.path)
-    return manifest
+    return training_manifest(config)
 
 
 def keep_compiled_code() -> None:
@@ -46,11 +52,11 @@ def _common_settings(config: Config) -> dict[str, object]:
     return {key: v for key, v in settings_of(config).items() if not key.startswith(_OF_THE_NODE)}
 
 
-def train_as_rank(source: str, overrides: Sequence[str], ranks: int) -> int:
-    return run_rank(load_config(source, overrides), ranks, chosen_keys(source, overrides))
+def train_as_rank(source: str | Path | Config, overrides: Sequence[str], ranks: int) -> int:
+    return run_rank(load_config(source, overrides), ranks)
 
 
-def run_rank(config: Config, ranks: int, chosen: Collection[str] = ()) -> int:
+def run_rank(config: Config, ranks: int) -> int:
     manifest = preflight(config, ranks)
     if os.environ.get("LOCAL_RANK", "0") == "0":
         fetch_shards(config.data.path)
@@ -77,7 +83,7 @@ def run_rank(config: Config, ranks: int, chosen: Collection[str] = ()) -> int:
         gc.freeze()
         gc.enable()
         try:
-            finished = train(config, manifest, world, interrupts, chosen)
+            finished = train(config, manifest, world, interrupts)
         except RuntimeError as error:
             if not isinstance(error, torch.OutOfMemoryError) and "allocate memory" not in str(
                 error

@@ -1,23 +1,41 @@
-"""Evaluation during a run: the EMA weights, by the paper's protocol."""
+"""Evaluation of the EMA weights during a run, and the run's best/.
 
+best/ is chosen on the validation split and never on test puzzles. It is replaced only by a model
+that scores higher in the very same evaluation.
+"""
+
+import copy
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from cmm_dist.config.loader import training_settings
+from cmm_dist.config.schema import Config
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.distributed.failure import Failure, diagnose
 from cmm_dist.distributed.world import World
-from cmm_dist.errors import CmmError, UserError, no_exit
+from cmm_dist.errors import CmmError, UserError, explained, no_exit
 from cmm_dist.evaluation.driver import score
 from cmm_dist.evaluation.options import Options
 from cmm_dist.evaluation.scorer import Scorer
+from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
+from cmm_dist.storage.card import CARD, Card
 from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.storage.model_folder import (
+    export_network,
+    load_network,
+    load_with_embeddings,
+    read_notes,
+)
+from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.trainer import Trainer
 
 T = TypeVar("T")
@@ -71,9 +89,10 @@ class _Together:
         return self._world.on_main(lambda: result)
 
 
-def evaluation_split(manifest: Manifest) -> str | None:
-    """The best model is chosen on held-out training puzzles where the shards have some."""
-    return next((split for split in ("validation", "test") if manifest.count(split)), None)
+def evaluation_split(config: Config, manifest: Manifest) -> str | None:
+    """The split that a run is scored on. Test puzzles serve only to watch it, never to choose."""
+    splits = ("validation", "test") if config.eval.limit != 0 else ()
+    return next((split for split in splits if manifest.count(split)), None)
 
 
 def _ease(clues: int, scorer: Scorer) -> None:
@@ -130,3 +149,92 @@ def _evaluate(
         metrics["eased"] = world.on_main(eased.metrics)["exact"]
     puzzles, answers = scorer.sample()
     return Evaluation(split, metrics, puzzles.inputs, answers, scorer)
+
+
+def export(
+    folder: Path,
+    config: Config,
+    network: Network,
+    notes: dict[str, Any],
+    embeddings: Embeddings | None,
+) -> Card:
+    """Writes a run's model/ or best/."""
+    advice, training = config.solve.advice, training_settings(config)
+    return export_network(folder, network, notes, advice, embeddings, training)
+
+
+def _method(trainer: Trainer) -> str:
+    """All that a score depends on and a resumed run may change."""
+    settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
+    more = f" eval.variants={settings.variants}" if trainer.table else ""
+    if cycles := trainer.config.solve.h_cycles:
+        more += f" solve.h_cycles={cycles}"
+    if trainer.config.train.solved_by == "checker":
+        more += " train.solved_by=checker"
+    return f"eval.limit={settings.limit} eval.segments={settings.segments}{more} in {precision}"
+
+
+def _ranked_by(trainer: Trainer) -> list[str]:
+    by_checker = trainer.config.train.solved_by == "checker"
+    return ["valid"] * by_checker + [*trainer.network.task.ranked_by]
+
+
+def _held(trainer: Trainer) -> dict[str, Any] | None:
+    best = RunFolder(trainer.config.run.dir).best
+    return read_notes(best) if (best / CARD).is_file() else None
+
+
+def _keep(
+    trainer: Trainer,
+    kept: Network,
+    embeddings: Embeddings | None,
+    evaluation: Evaluation,
+    notes: dict[str, Any],
+) -> None:
+    metrics = evaluation.metrics
+    notes = notes | {name: metrics[name] for name in _ranked_by(trainer)}
+    notes |= evaluation.as_notes(trainer.config.eval.segments)
+    notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
+    notes["scored_with"] = _method(trainer)
+    export(RunFolder(trainer.config.run.dir).best, trainer.config, kept, notes, embeddings)
+
+
+def keep_if_best(
+    trainer: Trainer,
+    evaluation: Evaluation,
+    notes: dict[str, Any],
+    network: Network | None = None,
+    embeddings: Embeddings | None = None,
+) -> None:
+    """On rank 0. `network` is the one that was scored, if the run has gone on since."""
+    held, names = _held(trainer), _ranked_by(trainer)
+    if not held or [evaluation.metrics[n] for n in names] > [float(held[n]) for n in names]:
+        _keep(trainer, network or trainer.ema.network, embeddings, evaluation, notes)
+
+
+def score_best_again(trainer: Trainer, split: str) -> None:
+    """Scores best/ again if the evaluation's settings have changed since. A collective."""
+    if split != "validation":
+        return
+    best = RunFolder(trainer.config.run.dir).best
+
+    def stale() -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+        if not (held := _held(trainer)) or held.get("scored_with") == _method(trainer):
+            return None
+        return load_network(best).state_dict(), held
+
+    if not (found := trainer.world.on_main(stale)):
+        return
+    network, (weights, notes) = copy.deepcopy(trainer.ema.network), found
+    network.load_state_dict(weights)
+    embeddings = load_with_embeddings(best)[2] if trainer.table and trainer.world.is_main else None
+    evaluation = evaluate(trainer, split, network, embeddings)
+
+    def note_the_score() -> None:
+        if not evaluation.metrics["puzzles"]:
+            return
+        with explained(f"cannot write to {best}", kind=CmmError):
+            _keep(trainer, network, embeddings, evaluation, notes)
+        log.info(f"{best} scores {evaluation.metrics['exact']:.1%} exact with {_method(trainer)}")
+
+    trainer.world.on_main(note_the_score)

@@ -9,10 +9,19 @@ from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model.network import Network, block_class
 from cmm_dist.storage.embeddings import Embeddings
-from cmm_dist.storage.model_folder import load_with_card, load_with_embeddings
+from cmm_dist.storage.model_folder import load_with_card, load_with_embeddings, require_shapes
 
 # How often the network is applied, and how it is trained, may differ; what it is may not.
-_FREE = ("h_cycles", "l_cycles", "euler_step", "gradient", "noise", "halting_head")
+_FREE = (
+    "h_cycles",
+    "l_cycles",
+    "euler_step",
+    "gradient",
+    "noise",
+    "halting_head",
+    "recursion",
+    "recursion_options",
+)
 
 
 def start_from(network: Network, model: str) -> None:
@@ -35,7 +44,16 @@ def start_from(network: Network, model: str) -> None:
             f"run.init_from={model} was trained with other settings than this run's, and may "
             f"answer worse at first; to keep them, add {' '.join(free)}"
         )
-    network.load_state_dict(source.state_dict(), strict=False)  # the halting head may be another
+    # Another halting head or update rule keeps the weights that it was built with.
+    own, is_same_rule = network.state_dict(), source.config.recursion == network.config.recursion
+    weights = {
+        name: weight
+        for name, weight in source.state_dict().items()
+        if name in own and (is_same_rule or not name.startswith("recursion."))
+    }
+    shapes = {name: own[name].shape for name in weights}
+    require_shapes(weights, shapes, f"run.init_from={model} does not fit this run's network")
+    network.load_state_dict(weights, strict=False)
 
 
 def embeddings_from(model: str, catalogue: Catalogue) -> Embeddings:

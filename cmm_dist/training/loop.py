@@ -4,10 +4,10 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Collection
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.schema import Config
@@ -21,38 +21,42 @@ from cmm_dist.log import log
 from cmm_dist.model.hardware import describe_device
 from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.run_folder import STATE, RunFolder
-from cmm_dist.training.best import score_best_again
-from cmm_dist.training.evaluation import EvaluationFailed, evaluate, evaluation_split
+from cmm_dist.training.checks import Chance, try_task
+from cmm_dist.training.evaluation import (
+    EvaluationFailed,
+    evaluate,
+    evaluation_split,
+    score_best_again,
+)
 from cmm_dist.training.ignored import refuse_ignored_settings, warn_of_idle_settings
 from cmm_dist.training.recorder import Recorder
 from cmm_dist.training.resume import checkpoint_to_resume
-from cmm_dist.training.sample import Chance, try_task
 from cmm_dist.training.setup import build_trainer
 from cmm_dist.training.trainer import Diverged, Trainer
 
 _FEWEST_STEPS = 50  # a shorter run is a trial of the set-up, and nobody expects it to learn
 
 
-def train(
-    config: Config,
-    manifest: Manifest,
-    world: World,
-    interrupts: Interrupts,
-    chosen: Collection[str] = (),
-) -> bool:
+def train(config: Config, manifest: Manifest, world: World, interrupts: Interrupts) -> bool:
     """Start or resume the run. True if it is finished, False if it stopped on request."""
     run = RunFolder(config.run.dir)
     with ExitStack() as stack:
-        checkpoint = world.on_main(partial(_claim, run, config, manifest, stack, chosen))
+        checkpoint = world.on_main(partial(_claim, run, config, manifest, stack))
         if checkpoint and world.on_main(partial(_is_finished, run, checkpoint, config, manifest)):
+            if world.on_main(partial(_scores_are_stale, run, config, manifest)):
+                trainer, facts = build_trainer(config, world, manifest, checkpoint, interrupts.beat)
+                stack.callback(trainer.batches.close)
+                _score_again(trainer, run, facts, stack)
             return True
         stack.enter_context(keeping_log(run, world.rank, describe_device(world.device)))
         chance = world.on_main(lambda: try_task(shard_folder(config.data.path), manifest))
         trainer, facts = build_trainer(config, world, manifest, checkpoint, interrupts.beat)
-        stack.callback(trainer.feed.close)
+        stack.callback(trainer.batches.close)
         if checkpoint:
             log.info(f"resuming from {checkpoint}")
         recorder = Recorder(run, trainer, facts, stack) if world.is_main else None
+        if recorder:
+            recorder.begin(stack)
         try:
             finished = _steps(trainer, recorder, manifest, interrupts, chance)
         except Exception as error:
@@ -72,15 +76,13 @@ def train(
     return finished
 
 
-def _claim(
-    run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack, chosen: Collection[str]
-) -> Path | None:
+def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack) -> Path | None:
     with explained(f"cannot use run.dir={run.path}"):
         stack.enter_context(run.locked())
     checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
     if not checkpoint:
         refuse_ignored_settings(config.model)
-        warn_of_idle_settings(Schedule(config, manifest.base_puzzles), manifest.task, chosen)
+        warn_of_idle_settings(Schedule(config, manifest.base_puzzles), manifest.task, config.chosen)
     return checkpoint
 
 
@@ -91,11 +93,31 @@ def _is_finished(run: RunFolder, checkpoint: Path, config: Config, manifest: Man
         return False
     if run.is_run() and (facts := run.facts())["status"] != "finished":
         run.write_facts(facts | {"status": "finished", "step": done["step"]})
+    return True
+
+
+def _scores_are_stale(run: RunFolder, config: Config, manifest: Manifest) -> bool:
+    """Whether a finished run was evaluated with other settings, or its last evaluation failed."""
+    step, stale = int(run.checkpoints()[-1].name.removeprefix("step-")), False
+    if run.is_run():
+        stored = run.config()
+        is_scored = any("eval/puzzles" in row for row in run.metrics() if row["step"] == step)
+        stale = (stored.eval, stored.solve) != (config.eval, config.solve)
+        stale |= bool(evaluation_split(config, manifest)) and not is_scored
+    then = "is evaluated again" if stale else "is left as it is"
     log.info(
-        f"{run.path} is already finished, at step {done['step']:,}, and is left as it is. "
+        f"{run.path} is already finished, at step {step:,}, and {then}. "
         "Raise train.max_steps, train.epochs or train.max_minutes to go on, or change run.dir"
     )
-    return True
+    return stale
+
+
+def _score_again(trainer: Trainer, run: RunFolder, facts: dict[str, Any], stack: ExitStack) -> None:
+    evaluation = None
+    if split := facts["eval_split"]:
+        score_best_again(trainer, split)
+        evaluation = evaluate(trainer, split)
+    trainer.world.on_main(lambda: Recorder(run, trainer, facts, stack).replace_scores(evaluation))
 
 
 def _steps(
@@ -106,7 +128,7 @@ def _steps(
     chance: Chance | None,
 ) -> bool:
     every, progress = trainer.config.run, trainer.progress
-    split = evaluation_split(manifest) if trainer.config.eval.limit != 0 else None
+    split = evaluation_split(trainer.config, manifest)
     origin, saved_at = time.monotonic() - progress.seconds, progress.seconds
 
     def due(period: int) -> bool:

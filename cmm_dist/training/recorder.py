@@ -5,27 +5,32 @@ import math
 import shutil
 import threading
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from cmm_dist.config.loader import settings_of
+from cmm_dist.data.shards.overlap import count_overlap, overlap_note
+from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import CmmError, explained
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
 from cmm_dist.storage.embeddings import Embeddings
-from cmm_dist.storage.model_folder import export_network
 from cmm_dist.storage.reference import reference_rows
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.training.best import keep_if_best
-from cmm_dist.training.evaluation import Evaluation
-from cmm_dist.training.progress_bar import ProgressBar
+from cmm_dist.tasks import Task
+from cmm_dist.training import callbacks
+from cmm_dist.training.evaluation import Evaluation, export, keep_if_best
 from cmm_dist.training.tally import StepReport
 from cmm_dist.training.trainer import Trainer
-from cmm_dist.training.wandb_log import WandbLog
-from cmm_dist.training.writer import Writer
+
+_MOST_JOBS = 2  # each holds a copy of the model. One step may write best/ and a checkpoint
 
 
 def writing(run: RunFolder) -> AbstractContextManager[None]:
@@ -42,20 +47,35 @@ class Recorder:
         self._facts_lock = threading.Lock()
         self._scores: dict[int, dict[str, Any]] = {}  # of the last evaluation, by its step
         # Puzzle embeddings are gigabytes, so training goes on while they are written.
-        self._writer = stack.enter_context(Writer(in_background=trainer.table is not None))
+        self._writer = stack.enter_context(_Writer(in_background=trainer.table is not None))
         self._reference = reference_rows(name := self.config.run.compare_with)
         if name and not self._reference:
             log.warning(f"run.compare_with={name} is no run with evaluations, and is left out")
+        self._callbacks: list[callbacks.Callback] = []
+        split = facts["eval_split"]
+        overlap = count_overlap(shard_folder(self.config.data.path), split) if split else 0
+        self._overlap = f" ({overlap_note(overlap, split)})" if overlap else ""
         self._start_window()
+
+    def begin(self, stack: ExitStack) -> None:
+        """Marks the run as running, forgets the steps past its checkpoint, and starts logging."""
+        run, config, step = self.run, self.config, self.trainer.progress.step
         with writing(run):
             self.set_status("running")  # first: run.json is what marks the folder as ours
-            run.write_config(self.config)
-            run.rewind_metrics(trainer.progress.step)
-            if not trainer.progress.step:  # what an attempt left that never reached a checkpoint
+            run.write_config(config)
+            run.rewind_metrics(step)
+            if not step:  # what an attempt left that never reached a checkpoint
                 for folder in (run.best, run.model, run.votes):
                     shutil.rmtree(folder, ignore_errors=True)
-        self._wandb = stack.enter_context(WandbLog(self.config, run))
-        self._bar = stack.enter_context(ProgressBar(trainer.schedule.total_steps))
+        if self._facts["eval_split"] == "test":
+            log.info(
+                "the shards have no validation split, so the scores are of test puzzles and no "
+                "best/ is kept. `cmm shards --validation N` sets puzzles aside for that"
+            )
+        loggers = [callbacks.wandb_logger(config, run)] * config.wandb.enabled
+        loggers += [callbacks.tensorboard_logger(run)] * config.tensorboard.enabled
+        loggers.append(callbacks.progress_bar(self.trainer.schedule))
+        self._callbacks = [stack.enter_context(logger) for logger in loggers]
 
     def set_status(self, status: str) -> None:
         self._note(status=status)
@@ -67,7 +87,7 @@ class Recorder:
 
     def _start_window(self) -> None:
         self._busy, self._window_segments = 0.0, self.trainer.progress.segments
-        self.trainer.feed.seconds_waited = 0.0
+        self.trainer.batches.seconds_waited = 0.0
 
     @contextmanager
     def timing(self) -> Iterator[None]:
@@ -77,7 +97,35 @@ class Recorder:
         self._busy += time.perf_counter() - started
 
     def record(self, report: StepReport, evaluation: Evaluation | None) -> None:
-        row = self._row(report)
+        row = self._append(self._row(report), evaluation)
+        has_pictures = self.config.wandb.enabled or self.config.tensorboard.enabled
+        if has_pictures and evaluation and len(evaluation.questions):
+            try:
+                row[callbacks.BOARDS] = _draw_boards(self.trainer.batches.task, evaluation)
+            except Exception as error:  # a picture is not worth a run
+                log.warning(f"cannot draw the boards of step {row['step']}: {error}")
+        with writing(self.run):
+            for callback in self._callbacks:
+                callback(row)
+        self._start_window()
+
+    def replace_scores(self, evaluation: Evaluation | None) -> None:
+        """Gives a finished run the scores and the model of its new evaluation settings."""
+        run, progress = self.run, self.trainer.progress
+        row = {"step": progress.step, "epoch": self.trainer.schedule.epoch(progress.segments)}
+        row = next((logged for logged in run.metrics() if logged["step"] == progress.step), row)
+        with writing(run):
+            run.rewind_metrics(progress.step - 1)
+            self._append({k: v for k, v in row.items() if not k.startswith("eval/")}, evaluation)
+            self._writer.wait()
+            notes, ema, embeddings = self._model()
+            export(run.model, self.config, ema, notes, embeddings)
+            run.write_facts(run.facts() | {"eval_split": self._facts["eval_split"]})
+            # Last, so that the same command does all of this again after an interruption.
+            changed = {"eval": self.config.eval, "solve": self.config.solve}
+            run.write_config(run.config().model_copy(update=changed))
+
+    def _append(self, row: dict[str, Any], evaluation: Evaluation | None) -> dict[str, Any]:
         if evaluation:
             row |= {f"eval/{name}": value for name, value in evaluation.metrics.items()}
             self._announce(evaluation, row["epoch"])
@@ -87,11 +135,9 @@ class Recorder:
             if evaluation and evaluation.scorer:
                 evaluation.scorer.save(self.run, row["step"])
         self._writer.raise_failure()
-        if evaluation and evaluation.metrics["puzzles"]:
+        if evaluation and evaluation.split == "validation" and evaluation.metrics["puzzles"]:
             self._writer.add(partial(self._keep_if_best, evaluation, *self._model()))
-        self._wandb.log(row, self.trainer.feed.task, evaluation)
-        self._bar.show(row, self._seconds_left(row))
-        self._start_window()
+        return row
 
     def _model(self) -> tuple[dict[str, Any], Network, Embeddings | None]:
         """As it is now. What is written in the background must be a copy."""
@@ -125,16 +171,9 @@ class Recorder:
         work = (progress.segments - self._window_segments) * self.config.train.batch_size
         return row | {
             "perf/sample_segments_per_s": work / self._busy,
-            "perf/data_wait": trainer.feed.seconds_waited / self._busy,
+            "perf/data_wait": trainer.batches.seconds_waited / self._busy,
             "perf/seconds": progress.seconds,
         }
-
-    def _seconds_left(self, row: dict[str, Any]) -> float:
-        train, progress = self.config.train, self.trainer.progress
-        steps = max(0, self.trainer.schedule.total_steps - progress.step)
-        work = steps * train.segments_per_step * train.batch_size
-        allowed = 60 * (train.max_minutes or math.inf) - progress.seconds
-        return max(0.0, min(work / row["perf/sample_segments_per_s"], allowed))
 
     def _announce(self, evaluation: Evaluation, epoch: float) -> None:
         metrics = dict(evaluation.metrics)
@@ -142,7 +181,8 @@ class Recorder:
         scores = ", ".join(f"{name.replace('_', ' ')} {v:.1%}" for name, v in metrics.items())
         step = self.trainer.progress.step
         if puzzles:
-            log.info(f"step {step:,}, {puzzles:,.0f} {evaluation.split} puzzles: {scores}")
+            scored = f"{puzzles:,.0f} {evaluation.split} puzzles"
+            log.info(f"step {step:,}, {scored}: {scores}{self._overlap}")
         if puzzles and self._reference:
             near = min(self._reference, key=lambda row: abs(math.log(row["epoch"] / epoch)))
             names = [name for name in ("exact", "eased", "cell") if f"eval/{name}" in near]
@@ -174,8 +214,58 @@ class Recorder:
         run, step = self.run, notes["step"]
         with writing(run):
             # The model first: a kill in between then costs a replay, never a missing model.
-            card = export_network(run.model, ema, notes, self.config.solve.advice, embeddings)
+            card = export(run.model, self.config, ema, notes, embeddings)
             if card.embeddings:
                 snapshot.state["embeddings"] = card.embeddings
             write_checkpoint(run, step, snapshot, self.config.run.keep_checkpoints)
         self._note(step=step)
+
+
+def _draw_boards(task: Task, evaluation: Evaluation) -> np.ndarray:
+    """uint8 [height, width, 4]."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    from cmm_dist.evaluation.picture import draw_board
+
+    questions, answers = evaluation.questions, evaluation.answers
+    figure = Figure(figsize=(2.4 * len(questions), 2.6), dpi=100, layout="constrained")
+    for index, question in enumerate(questions):
+        axes = figure.add_subplot(1, len(questions), index + 1)
+        draw_board(axes, task, question, answers[index], None)
+        if task.has("check"):
+            solved = task.check(question[None], answers[index, None])[0]
+            axes.set_title("solved" if solved else "unsolved", size=10)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.array(canvas.buffer_rgba())
+
+
+class _Writer:
+    """Writes to disk in order, at once or in a thread. A later call raises a job's error."""
+
+    def __init__(self, in_background: bool) -> None:
+        self._thread = ThreadPoolExecutor(1, "cmm-writer") if in_background else None
+        self._jobs: deque[Future[None]] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._thread:
+            self._thread.shutdown()
+
+    def add(self, job: Callable[[], None]) -> None:
+        if self._thread:
+            self._jobs.append(self._thread.submit(job))
+        else:
+            job()
+
+    def wait(self, leaving: int = 0) -> None:
+        while self._jobs and (len(self._jobs) > leaving or self._jobs[0].done()):
+            self._jobs.popleft().result()
+
+    def make_room(self) -> None:
+        self.wait(leaving=_MOST_JOBS - 1)
+
+    def raise_failure(self) -> None:
+        self.wait(leaving=len(self._jobs))

@@ -27,6 +27,7 @@ _MAY_CHANGE = (
     "eval.",
     "solve.",
     "wandb.",
+    "tensorboard.",
     "run.dir",
     "run.init_from",
     "run.log_every",
@@ -41,8 +42,13 @@ _MAY_CHANGE = (
 _START_ANEW = "Choose another run.dir; run.init_from starts it from this run's weights"
 
 
-def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> Path | None:
-    """The newest whole checkpoint, or None for a new run. Call it with the folder locked."""
+def checkpoint_to_resume(
+    run: RunFolder, config: Config, data_checksum: str, remedy: str | None = None
+) -> Path | None:
+    """The newest whole checkpoint, or None for a new run. Call it with the folder locked.
+
+    `remedy` replaces the advice in the error for a run that was trained with other settings.
+    """
     checkpoints = run.checkpoints()
     if not checkpoints:
         _require_nothing_to_lose(run, config)
@@ -55,7 +61,7 @@ def checkpoint_to_resume(run: RunFolder, config: Config, data_checksum: str) -> 
             log.warning(f"{error}; trying the one before")
             damaged.append(checkpoint)
             continue
-        _require_same_run(checkpoint, config, data_checksum)
+        _require_same_run(checkpoint, config, data_checksum, remedy)
         for folder in damaged:
             aside = folder.with_suffix(".damaged")
             shutil.rmtree(aside, ignore_errors=True)
@@ -77,7 +83,9 @@ def _require_nothing_to_lose(run: RunFolder, config: Config) -> None:
             )
 
 
-def _require_same_run(checkpoint: Path, config: Config, data_checksum: str) -> None:
+def _require_same_run(
+    checkpoint: Path, config: Config, data_checksum: str, remedy: str | None
+) -> None:
     state = read_state(checkpoint)
     changed = changed_settings(config_from(state["settings"]), config)
     differences = [
@@ -85,14 +93,15 @@ def _require_same_run(checkpoint: Path, config: Config, data_checksum: str) -> N
         for key, (before, now) in changed.items()
         if not key.startswith(_MAY_CHANGE)
     ]
-    remedy = _START_ANEW
+    usual = _START_ANEW
     if state["data_checksum"] != data_checksum:
         differences.append(f"data.path ({config.data.path}) holds other shards than it trained on")
     else:
         stored = Path(config.run.dir) / "config.yaml"
-        remedy += f". To continue with the run's own settings, use --config {stored}"
+        usual += f". To continue with the run's own settings, use --config {stored}"
     if differences:
-        raise UserError(f"cannot resume {config.run.dir}: {'; '.join(differences)}. {remedy}")
+        causes = "; ".join(differences)
+        raise UserError(f"cannot resume {config.run.dir}: {causes}. {remedy or usual}")
     now = code_of_run(config, state.get("task", ""))
     edits.require_unedited(state.get("code", {}), now, config.run.dir, "choose another run.dir")
 
@@ -101,6 +110,7 @@ def code_of_run(config: Config, task: str) -> edits.Code:
     parts: list[tuple[plugins.Kind, str]] = [
         ("task", task),
         ("mixer", config.model.mixer),
+        ("recursion", config.model.recursion),
         ("halting", config.act.halting),
         ("optimizer", config.optim.name),
     ]

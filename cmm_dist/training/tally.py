@@ -37,7 +37,7 @@ class StepTally:
 
     def add(self, outcome: Outcome) -> None:
         halted = outcome.carry.halted
-        self._losses += torch.stack(list(outcome.losses.values())).detach()
+        self._losses += torch.stack(list(outcome.terms.values())).detach()
         counted = [halted, halted & outcome.solved, halted * outcome.carry.segments]
         self._counts += torch.stack([column.sum() for column in counted])
 

@@ -11,24 +11,19 @@ from torch import Tensor
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import lay_out
-from cmm_dist.distributed.loss_scale import LossScale
 from cmm_dist.distributed.world import World
 from cmm_dist.distributed.zero import Engine, no_loss
 from cmm_dist.errors import CmmError
-from cmm_dist.model.carry import Carry
+from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.ends import EMBEDDING
 from cmm_dist.model.network import Network
-from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.objective.balance import Balance
-from cmm_dist.objective.gradients import differentiate_apart
-from cmm_dist.objective.segment import SegmentObjective
-from cmm_dist.objective.watch import AuxiliaryWatch, measured_segment
+from cmm_dist.objective.balance import AuxiliaryWatch, differentiate_apart, measured_segment
+from cmm_dist.objective.segment import Objective
 from cmm_dist.storage.checkpoint import Snapshot, sections
 from cmm_dist.tasks import Task
-from cmm_dist.training.ema import Ema
-from cmm_dist.training.feed import NOISE_STREAM, Feed
-from cmm_dist.training.optimizer import build_optimizer
+from cmm_dist.training.batches import Batches
+from cmm_dist.training.optimizer import Ema, LossScale, build_optimizer
 from cmm_dist.training.puzzle_table import PuzzleTable
 from cmm_dist.training.tally import StepReport, StepTally
 
@@ -65,19 +60,16 @@ class Trainer:
         self.layout = lay_out(config, world.size)
         self.pieces = self.layout.pieces(world.rank)
         self.gather = partial(world.gather, shares=self.layout.shares)
-        self.objective = SegmentObjective(config, self.layout, self.gather)
+        self.objective = Objective(config, self.layout, self.gather)
         self.progress, self.bad_steps = Progress(), 0
-        self.balance = Balance(config.loss)
+        self.balance = self.objective.balance
         fp16, scaling = execution.dtype == torch.float16, config.engine.loss_scale
         self.scale = LossScale(scaling.initial if fp16 else 1.0, scaling.growth_interval, fp16)
         self.ema = Ema(network.for_puzzles(task or network.task), config.ema)
         if cycles := config.solve.h_cycles:
             self.ema.network.config = config.model.model_copy(update={"h_cycles": cycles})
         states = execution.state_dtype
-        self.carries = [
-            Carry.empty(network, len(piece), states).to(world.device, states)
-            for piece in self.pieces
-        ]
+        self.carries = [Carry.empty(network, len(piece), states) for piece in self.pieces]
         if snapshot:
             self._restore(snapshot)  # before ZeRO takes the parameters apart
         self.optimizer, self.optimizer_name = build_optimizer(
@@ -88,9 +80,12 @@ class Trainer:
         )
         if snapshot:
             self.engine.restore_moments(snapshot.section("moments"), self.progress.step)
-        self.feed = Feed(config, self.pieces, world.device, self.progress.segments)
+        share, progress = self.layout.shares[world.rank], self.progress
+        self.batches = Batches(
+            config, share, world.device, progress.segments, lambda: progress.seconds
+        )
         self.table: PuzzleTable | None = None  # `build_trainer` fills it
-        if catalogue := self.feed.catalogue:
+        if catalogue := getattr(self.batches.source, "catalogue", None):
             width = network.ends.puzzle_width
             self.table = PuzzleTable(catalogue, width, self.pieces, world, self.gather)
             if snapshot:
@@ -110,12 +105,12 @@ class Trainer:
         last_try = 0 < self.bad_steps == self.config.engine.max_bad_steps - 1
         last_try |= self.scale.dynamic and self.scale.value < 2
         for segment in range(1, n_grad + 1):
-            self.feed.advance_to(progress.segments, progress.seconds)
+            batch = next(self.batches)
             for index, piece in enumerate(self.pieces):
                 measure = segment == measured or last_try
-                loss_of = partial(self._loss, index, tally, frozen, measure) if piece else no_loss
+                loss_of = partial(self._loss, index, batch.part(piece), tally, frozen, measure)
                 last = segment == n_grad and index == len(self.pieces) - 1
-                self.engine.accumulate(loss_of, self.scale.value, last)
+                self.engine.accumulate(loss_of if piece else no_loss, self.scale.value, last)
                 self.heartbeat()
             progress.segments += 1
 
@@ -148,6 +143,7 @@ class Trainer:
     def _loss(
         self,
         index: int,
+        batch: Batch,
         tally: StepTally,
         frozen: bool,
         measure: bool,
@@ -161,28 +157,20 @@ class Trainer:
                 for name, parameter in parameters.items()
                 if name in EMBEDDING
             }
-        slots = self.pieces[index]
-        key = (self.config.run.seed, NOISE_STREAM, self.progress.segments)
-        puzzles = None
-        if self.table and self.network.ends.puzzle_width:
-            puzzles = self.table.draw(index, self.carries[index].halted, self.feed.ids[index])
-        outcome = self.objective(
-            Recursion(self.network, self.execution, parameters),
-            self.carries[index],
-            self.feed.offers[index],
-            slots,
-            Draws(key, slots, self.layout.total, self.world.device),
-            puzzles,
-        )
+        carry, puzzles = self.carries[index], None
+        if self.table and batch.ids is not None and self.network.ends.puzzle_width:
+            puzzles = self.table.draw(index, carry.halted, batch.ids)
+        recursion = Recursion(self.network, self.execution, parameters)
+        unit = self.scale.value / self.config.train.segments_per_step
+        outcome = self.objective.segment(recursion, batch, carry, puzzles, unit)
         self.carries[index] = outcome.carry
         tally.add(outcome)
-        unit = self.scale.value / self.config.train.segments_per_step
-        weighted = {n: unit * tally.weights[n] * loss for n, loss in outcome.losses.items()}
         if not measure:
-            return torch.stack(list(weighted.values())).sum()
+            return outcome.loss
+        weighted = self.objective.weighted(outcome.terms, unit)
         learned = parameters if puzzles is None else parameters | {"puzzles": puzzles}
         gradients, total = differentiate_apart(weighted, learned, self.network.last_shared_layer)
-        tally.measure(outcome.losses, gradients, unit)
+        tally.measure(outcome.terms, gradients, unit)
         return total
 
     def _skip(self, report: StepReport) -> None:
@@ -205,13 +193,13 @@ class Trainer:
 
     def snapshot(self) -> Snapshot:
         """All that a resume needs but the puzzle embeddings, whole on every rank. A collective."""
-        columns = zip(*self.carries, strict=True)
-        carry = Carry(*(self.gather(torch.cat(column)) for column in columns))
+        parts = [carry.state_dict() for carry in self.carries]
+        carry = {name: self.gather(torch.cat([part[name] for part in parts])) for name in parts[0]}
         tensors = sections(
             weights=self.engine.state_dict(),  # the checkpoint's name for the parameters
             moments=self.engine.moments(),
             ema=self.ema.network.state_dict(),
-            carry=carry._asdict(),
+            carry=carry,
             slots={"ids": self.table.slot_ids()} if self.table else {},
         )
         state = {
@@ -229,13 +217,9 @@ class Trainer:
         scale = snapshot.state["loss_scale"]
         if scale["dynamic"] and self.scale.dynamic:
             self.scale.value, self.scale.clean_steps = scale["value"], scale["clean_steps"]
-        carry = Carry(**snapshot.section("carry"))
-        self.carries = [
-            Carry(*(column[piece.start : piece.stop] for column in carry)).to(
-                self.world.device, self.execution.state_dtype
-            )
-            for piece in self.pieces
-        ]
+        stored = snapshot.section("carry")
+        for carry, piece in zip(self.carries, self.pieces, strict=True):
+            carry.load_state_dict({n: rows[piece.start : piece.stop] for n, rows in stored.items()})
 
 
 class Diverged(CmmError):

@@ -11,7 +11,7 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.objective.stablemax import cross_entropy
+from cmm_dist.objective.terms import cross_entropy
 from cmm_dist.storage.model_folder import export_model, load_network, read_notes
 from cmm_dist.storage.official import import_checkpoint, official_name
 from cmm_dist.training.init_from import start_from

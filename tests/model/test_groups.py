@@ -11,15 +11,13 @@ import torch
 import cmm_dist
 from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import ModelConfig
-from cmm_dist.config.slots import lay_out
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
 from cmm_dist.evaluation.unroll import unroll
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
-from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.segment import Objective
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import Task, get_task
 from cmm_dist.tasks.groups.conflicts import conflicts
@@ -141,16 +139,11 @@ def test_training_can_count_a_valid_answer_that_is_not_the_label(by, solved):
     network = fresh(task, config.model)
     network.ends.read = lambda z_h, w: (30 * torch.eye(6)[other] + 0 * z_h.sum(), z_h[:, 0, :2])
 
-    outcome = SegmentObjective(config, lay_out(config, 1), None)(
-        Recursion(network),
-        Carry.empty(network, 1, torch.float32),
-        Batch(question, label, torch.ones(1)),
-        range(1),
-        Draws((0,), range(1), 1, torch.device("cpu")),
-    )
+    batch, carry = Batch(question, label, torch.ones(1)), Carry.empty(network, 1, torch.float32)
+    outcome = Objective(config).segment(Recursion(network), batch, carry)
 
     assert outcome.solved.tolist() == [solved]
-    assert (outcome.losses["lm"] < 1e-6) == solved
+    assert (outcome.terms["lm"] < 1e-6) == solved
 
 
 def exported(folder, task, mixer):

@@ -154,7 +154,7 @@ def test_the_routh_hurwitz_probe_agrees_with_the_full_jacobian(mixer):
 
 def carry_after(segments, q_halt, minimum, act, z=0.0, q_continue=9.0):
     cells, state = torch.zeros(1, 2), State(torch.full((1, 2, 2), z), torch.zeros(1, 2, 2))
-    carry = Carry(*state, cells, cells, torch.tensor([segments]), torch.tensor([False]))
+    carry = Carry(state, cells, cells, torch.tensor([segments]), torch.tensor([False]))
     batch = Batch(cells, cells, torch.tensor([minimum]))
     return carry.advance(state, torch.tensor([[q_halt, q_continue]]), batch, act)
 
@@ -187,7 +187,7 @@ def test_a_slot_whose_state_is_not_finite_restarts(value):
 
 def test_only_halted_slots_take_the_offered_puzzle():
     old, z = torch.tensor([[1], [2]]), torch.zeros(2, 1, 1)
-    carry = Carry(z, z, old, -old, torch.tensor([5, 6]), torch.tensor([False, True]))
+    carry = Carry(State(z, z), old, -old, torch.tensor([5, 6]), torch.tensor([False, True]))
 
     carry = carry.refill(Batch(10 * old, -10 * old, torch.ones(2)))
 

@@ -16,7 +16,7 @@ from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_cells, why_compiled_code_fails
 from cmm_dist.tasks import get_task
-from cmm_dist.training.execution import why_ranks_cannot_compile
+from cmm_dist.training.setup import why_ranks_cannot_compile
 
 TASK = get_task("sudoku", 4)
 

@@ -6,18 +6,17 @@ import pytest
 import torch
 
 from cmm_dist.config.loader import load_config
-from cmm_dist.config.slots import lay_out
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
-from cmm_dist.model.noise import Draws
+from cmm_dist.model.noise import Draws, Stream
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.objective.gradients import differentiate_apart
-from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.balance import differentiate_apart
+from cmm_dist.objective.segment import Objective
 from cmm_dist.tasks import get_task
 
 SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]
-SMALL += ["loss.weights.equil_x=1", "loss.aux_stride=1", "loss.repulsion_group=null"]
-RH = ["loss.weights.rh_stable=1", "loss.weights.rh_unstable=1"]
+SMALL += ["loss.terms.equil_x=0.004", "loss.aux_stride=1", "loss.repulsion_group=null"]
+RH = ["loss.terms.rh_stable=0.004", "loss.terms.rh_unstable=0.004"]
 
 
 def run_segment(*overrides, execution=None, labels=None):
@@ -27,18 +26,13 @@ def run_segment(*overrides, execution=None, labels=None):
     batch = Batch(torch.randint(1, 6, (4, 16)), torch.randint(2, 6, (4, 16)), torch.ones(4))
     batch = batch if labels is None else batch._replace(labels=labels)
     recursion = Recursion(network, execution)
-    outcome = SegmentObjective(config, lay_out(config, 1), None)(
-        recursion,
-        Carry.empty(network, 4, execution.dtype),
-        batch,
-        range(4),
-        Draws((0,), range(4), 4, torch.device("cpu")),
-    )
+    carry = Carry.empty(network, 4, execution.dtype)
+    outcome = Objective(config).segment(recursion, batch, carry)
     return outcome, recursion, batch
 
 
 def gradient_of(outcome, recursion):
-    total = sum(outcome.losses.values())
+    total = sum(outcome.terms.values())
     return torch.cat(
         [g.flatten() for g in torch.autograd.grad(total, [*recursion.parameters.values()])]
     )
@@ -67,7 +61,7 @@ def test_auxiliary_terms_are_batch_means_at_x_and_at_the_final_state(group, pair
         "equil_x": (x - recursion.high(x)).square().mean(),
         "equil_z": (z_h - recursion.high(z_h + z_l)).square().mean(),
     }
-    torch.testing.assert_close({term: outcome.losses[term] for term in expected}, expected)
+    torch.testing.assert_close({term: outcome.terms[term] for term in expected}, expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -76,9 +70,9 @@ def test_routh_hurwitz_keeps_its_value_in_half_precision(dtype):
 
     outcome, recursion, _ = run_segment(*RH, execution=Execution(dtype, checkpoint=True))
 
-    assert exact.losses["rh_unstable"] > 0.01
-    assert outcome.losses["rh_unstable"].item() == pytest.approx(
-        exact.losses["rh_unstable"].item(), rel=0.05
+    assert exact.terms["rh_unstable"] > 0.01
+    assert outcome.terms["rh_unstable"].item() == pytest.approx(
+        exact.terms["rh_unstable"].item(), rel=0.05
     )
     assert gradient_of(outcome, recursion).isfinite().all()
 
@@ -87,14 +81,14 @@ def test_routh_hurwitz_keeps_its_value_in_half_precision(dtype):
 def test_terms_differentiated_apart_add_up_to_the_gradient_of_their_sum(checkpoint):
     plain, reference, _ = run_segment(*RH)
     layer = "low.1.channel_out"
-    (lm,) = torch.autograd.grad(plain.losses["lm"], reference.parameters[layer], retain_graph=True)
+    (lm,) = torch.autograd.grad(plain.terms["lm"], reference.parameters[layer], retain_graph=True)
     outcome, recursion, _ = run_segment(*RH, execution=Execution(checkpoint=checkpoint))
 
-    rows, total = differentiate_apart(outcome.losses, recursion.parameters, layer)
+    rows, total = differentiate_apart(outcome.terms, recursion.parameters, layer)
 
     assert recursion.network.last_shared_layer == layer
     torch.testing.assert_close(rows[0], lm.flatten())
-    stand_in = outcome._replace(losses={"lm": total})
+    stand_in = outcome._replace(terms={"lm": total})
     torch.testing.assert_close(gradient_of(stand_in, recursion), gradient_of(plain, reference))
 
 
@@ -104,9 +98,9 @@ def test_compiled_and_checkpointed_blocks_give_the_eager_losses_and_gradients(mi
     found = []
     for execution in (Execution(), Execution(compile=True, checkpoint=True)):
         outcome, recursion, _ = run_segment(*settings, execution=execution)
-        rows, total = differentiate_apart(outcome.losses, recursion.parameters, "low.1.channel_out")
-        gradient = gradient_of(outcome._replace(losses={"lm": total}), recursion)
-        found.append((outcome.losses, rows, gradient))
+        rows, total = differentiate_apart(outcome.terms, recursion.parameters, "low.1.channel_out")
+        gradient = gradient_of(outcome._replace(terms={"lm": total}), recursion)
+        found.append((outcome.terms, rows, gradient))
 
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-3)
 
@@ -120,8 +114,8 @@ def test_compiled_bf16_is_as_near_to_float32_as_eager_bf16_is(activation):
         Execution(torch.bfloat16, compile=True, checkpoint=True),
     ):
         outcome, recursion, _ = run_segment(f"model.activation={activation}", execution=execution)
-        _, total = differentiate_apart(outcome.losses, recursion.parameters, "low.1.channel_out")
-        found.append(gradient_of(outcome._replace(losses={"lm": total}), recursion))
+        _, total = differentiate_apart(outcome.terms, recursion.parameters, "low.1.channel_out")
+        found.append(gradient_of(outcome._replace(terms={"lm": total}), recursion))
     eager, compiled = ((gradient - found[0]).norm() / found[0].norm() for gradient in found[1:])
 
     assert compiled < 1.5 * eager < 0.2
@@ -129,7 +123,7 @@ def test_compiled_bf16_is_as_near_to_float32_as_eager_bf16_is(activation):
 
 def test_the_knee_reaches_the_loss():
     plain, bent = (
-        run_segment(*settings)[0].losses["lm"].item() for settings in ([], ["loss.lm_knee=0.05"])
+        run_segment(*settings)[0].terms["lm"].item() for settings in ([], ["loss.lm_knee=0.05"])
     )
 
     # The four puzzles' losses are close, so the knee of their mean is near the mean of their knees.
@@ -141,11 +135,11 @@ def test_with_a_stride_a_term_is_the_mean_over_every_nth_slot():
 
     z_h, z_l = outcome.carry.z_h[[0, 3]], outcome.carry.z_l[[0, 3]]
     expected = (z_h - recursion.high(z_h + z_l)).square().mean()
-    torch.testing.assert_close(outcome.losses["equil_z"], expected)
+    torch.testing.assert_close(outcome.terms["equil_z"], expected)
 
 
 def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_home():
-    settings = ["loss.weights.return_z=1", "loss.return_noise=0.5", "model.l_cycles=1"]
+    settings = ["loss.terms.return_z=0.004", "loss.return_noise=0.5", "model.l_cycles=1"]
     unsolved, recursion, batch = run_segment(*settings)
     z_h, z_l = unsolved.carry.z_h, unsolved.carry.z_l
     labels = batch.labels.clone()
@@ -158,10 +152,10 @@ def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_ho
         low = recursion.low(pushed_l + pushed_h + recursion.embed(batch.inputs))
         return torch.stack([recursion.high(pushed_h + low) - z_h, low - z_l])[:, 1].square().mean()
 
-    draws = Draws((0,), range(4), 4, torch.device("cpu"))
+    draws = Draws((0, Stream.NOISE, 0), range(4), 4, torch.device("cpu"))
     random = torch.stack([0.5 * draws.normal(z) for z in (z_h, z_l)])
     slope = torch.func.grad(gap)(random)
     steepest = 0.5 * slope / slope[:, 1].square().mean().sqrt()
-    assert unsolved.losses["return_z"] == 0 and outcome.solved.tolist() == [0, 1, 0, 0]
-    torch.testing.assert_close(outcome.losses["return_z"], gap(steepest) / 4)
+    assert unsolved.terms["return_z"] == 0 and outcome.solved.tolist() == [0, 1, 0, 0]
+    torch.testing.assert_close(outcome.terms["return_z"], gap(steepest) / 4)
     assert gap(steepest) > gap(random)

@@ -7,7 +7,7 @@ import torch
 
 from cmm_dist.model.recursion import State
 from cmm_dist.objective import terms
-from cmm_dist.objective.stablemax import cross_entropy
+from cmm_dist.objective.terms import cross_entropy
 
 PAPER = {
     "softmax": math.exp,
@@ -112,7 +112,7 @@ def test_routh_hurwitz_hinges_on_a_mean_diagonal_of_one(diagonal, stable, unstab
     slopes = torch.tensor([diagonal - 0.1, diagonal + 0.1])
     state, probe = State(torch.ones(1, 1, 2), torch.ones(1, 1, 2)), torch.tensor([[[1.0, -1.0]]])
 
-    found = [t(lambda h: slopes * h, state, probe) for t in (terms.rh_stable, terms.rh_unstable)]
+    found = [t(lambda h: slopes * h, state, probe) for t in (terms.stability, terms.instability)]
 
     assert [value.item() for value in found] == pytest.approx([stable, unstable], abs=1e-4)
 
@@ -123,7 +123,7 @@ def test_repulsion_summed_over_owners_has_the_value_and_gradient_of_the_whole_ba
     expected = sum(u[i].dot(u[j]) ** 2 for i in range(5) for j in range(5) if i != j)
     paired = ~torch.eye(5, dtype=torch.bool)
 
-    found = terms.repulsion(z[:2], z, paired[:2]) + terms.repulsion(z[2:], z, paired[2:])
+    found = sum(terms.repulsion(z[own], z, paired[own]).sum() for own in (slice(2), slice(2, None)))
 
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(loss, z)[0] for loss in (found, expected)))

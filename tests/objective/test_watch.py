@@ -4,7 +4,7 @@ import pytest
 
 from cmm_dist.config.loader import config_from
 from cmm_dist.log import log
-from cmm_dist.objective.watch import AuxiliaryWatch, measured_segment
+from cmm_dist.objective.balance import AuxiliaryWatch, measured_segment
 
 BALANCED = {"loss.balance.enabled": True, "train.segments_per_step": 4}
 

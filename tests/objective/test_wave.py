@@ -7,7 +7,7 @@ from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.objective.rehearsal import Rehearsal
+from cmm_dist.objective.segment import DryRun
 from cmm_dist.tasks import get_task
 from cmm_dist.tasks.maze import GOAL, PATH, START, wave
 
@@ -57,7 +57,7 @@ def test_the_moves_lead_along_the_benchmarks_own_path():
 def test_it_is_refused_for_sudoku():
     config = load_config("maze_neighbours", ["train.window=null"])
     network, cpu = network_to_train(config, get_task("sudoku", 4)), torch.device("cpu")
-    rehearsal = Rehearsal(config, lay_out(config, 1), range(2), network, torch.float32, cpu)
+    dry_run = DryRun(config, lay_out(config, 1), range(2), network, torch.float32, cpu)
 
     with pytest.raises(UserError, match="wave is for mazes, and the data is 4x4 Sudoku"):
-        rehearsal(Recursion(network))
+        dry_run.run(Recursion(network))

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from cmm_dist.config.schema import EmaConfig, OptimConfig
-from cmm_dist.training.ema import Ema
-from cmm_dist.training.optimizer import build_optimizer
+from cmm_dist.training.optimizer import Ema, build_optimizer
 
 
 def one_weight(value):

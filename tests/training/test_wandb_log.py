@@ -7,7 +7,6 @@ import os
 import signal
 import socket
 import struct
-import subprocess
 import sys
 import threading
 from contextlib import contextmanager
@@ -20,12 +19,23 @@ from PIL import Image
 from cmm_dist.config.loader import config_from
 from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.tasks import get_task
-from cmm_dist.training.wandb_log import WandbLog
+from cmm_dist.training.callbacks import wandb_logger
 from tests import runs
 from tests.ranks import wait_until
 
-TASK, KEY = get_task("sudoku", 4), "0" * 40
+KEY = "0" * 40
+
+
+@pytest.fixture(autouse=True)
+def logged(caplog, monkeypatch):
+    monkeypatch.setattr(log, "handlers", [caplog.handler])
+    monkeypatch.setattr(log, "propagate", False)
+    caplog.set_level(logging.INFO, log.name)
+
+
+def service():
+    (process,) = [p for p in psutil.Process().children() if p.name() == "wandb-core"]
+    return process
 
 
 @pytest.fixture
@@ -82,12 +92,12 @@ def logging_to(folder):
     """As the trainer does. Yields a function that takes steps."""
     run = RunFolder(folder)
     run.path.mkdir(exist_ok=True)
-    with WandbLog(config_from({"wandb.enabled": True}), run) as wandb_log:
+    with wandb_logger(config_from({"wandb.enabled": True}), run) as callback:
 
         def take(*steps):
             for step in steps:
                 run.append_metrics(row := {"step": step, "loss/total": 1 / step})
-                wandb_log.log(row, TASK, None)
+                callback(row)
 
         yield take
 
@@ -168,7 +178,7 @@ def test_an_offline_run_holds_every_metric_and_the_boards_across_a_replay(
 
 
 @pytest.mark.slow
-def test_after_a_real_kill_wandb_holds_each_step_once(sealed, tiny_shards, tmp_path):
+def test_after_a_real_kill_wandb_lacks_no_step(sealed, tiny_shards, tmp_path):
     run = RunFolder(tmp_path / "run")
     settings = ["wandb.enabled=true", "run.checkpoint_every=20", "train.max_steps=40"]
     job = runs.start(tiny_shards, run.path, *settings, environment=sealed)
@@ -181,12 +191,15 @@ def test_after_a_real_kill_wandb_holds_each_step_once(sealed, tiny_shards, tmp_p
     )
     ids, history = offline_runs(run.path)
     assert len(ids) == 2 and len(set(ids)) == 1
-    assert [row["step"] for row in history] == list(range(1, 41))
-    assert [row["loss/lm"] for row in history] == [row["loss/lm"] for row in run.metrics()]
+    # What an offline wandb had buffered at the kill is unknown, so those steps are sent again.
+    assert {(row["step"], row["loss/lm"]) for row in history} == {
+        (row["step"], row["loss/lm"]) for row in run.metrics()
+    }
+    assert [row["step"] for row in history[-40:]] == list(range(1, 41))
 
 
 def test_online_a_resume_continues_the_run_from_the_servers_last_step(
-    sealed, tmp_path, monkeypatch, capfd
+    sealed, tmp_path, monkeypatch, capfd, caplog
 ):
     with server() as (url, sent):
         monkeypatch.setenv("WANDB_MODE", "online")
@@ -199,12 +212,12 @@ def test_online_a_resume_continues_the_run_from_the_servers_last_step(
             take(2, 3, 4)
     out, err = capfd.readouterr()
     assert (out, sent["steps"], len(set(sent["ids"]))) == ("", [1, 2, 3, 4], 1), err
-    assert "warning" not in err.lower()
+    assert "warning" not in (err + caplog.text).lower()
 
 
 @pytest.mark.slow
 def test_the_sigterm_that_slurm_sends_to_every_process_loses_no_step(
-    sealed, tmp_path, monkeypatch, capfd
+    sealed, tmp_path, monkeypatch, caplog
 ):
     folder = tmp_path / "run"
     with server() as (url, sent):
@@ -213,67 +226,69 @@ def test_the_sigterm_that_slurm_sends_to_every_process_loses_no_step(
         monkeypatch.setenv("WANDB_API_KEY", KEY)
         with logging_to(folder) as take:
             take(1, 2)
-            wait_until(lambda: "wandb: http" in capfd.readouterr().err, timeout=100)
-            (sender,) = [p for p in psutil.Process().children() if str(folder) in p.cmdline()]
-            for process in [sender, *sender.children(recursive=True)]:
-                process.terminate()
+            wait_until(lambda: "wandb: http" in caplog.text, timeout=100)
+            service().terminate()
             take(3)
-    assert sent["steps"] == [1, 2, 3], capfd.readouterr().err
+    assert sent["steps"] == [1, 2, 3], caplog.text
 
 
-def test_without_a_network_it_says_so_and_logs_offline(sealed, tmp_path, monkeypatch, capfd):
+def test_without_a_network_it_says_so_and_logs_offline(
+    sealed, tmp_path, monkeypatch, capfd, caplog
+):
     monkeypatch.setenv("WANDB_MODE", "online")
     monkeypatch.setenv("WANDB_API_KEY", KEY)
     with logging_to(tmp_path / "run") as take:
         take(1, 2)
-    out, err = capfd.readouterr()
+    out, err = capfd.readouterr().out, caplog.text
     assert not out
     assert f"cannot reach {sealed['WANDB_BASE_URL']}" in err and "wandb sync" in err
     assert [row["loss/total"] for row in offline_runs(tmp_path / "run")[1]] == [1, 0.5]
 
 
-def test_without_a_login_it_says_so_and_logs_offline(sealed, tmp_path, monkeypatch, capfd):
+def test_without_a_login_it_says_so_and_logs_offline(sealed, tmp_path, monkeypatch, capfd, caplog):
     with server() as (url, sent):
         monkeypatch.setenv("WANDB_MODE", "online")
         monkeypatch.setenv("WANDB_BASE_URL", url)
         with logging_to(tmp_path / "run") as take:
             take(1)
-    out, err = capfd.readouterr()
+    out, err = capfd.readouterr().out, caplog.text
     assert not out and not sent["ids"]
     assert "not logged in" in err
     assert len(offline_runs(tmp_path / "run")[1]) == 1
 
 
-def test_a_wandb_that_hangs_and_dies_stops_no_step_and_a_resume_catches_up(
+def test_a_wandb_that_hangs_and_dies_stops_no_step_and_is_started_again(sealed, tmp_path):
+    folder = tmp_path / "run"
+    with logging_to(folder) as take:
+        wait_until(lambda: any(folder.glob("wandb/offline-run-*/*.wandb")))
+        service().send_signal(signal.SIGSTOP)
+        take(*range(1, 1501))
+        service().kill()
+        take(1501, 1502)
+    assert [row["step"] for row in offline_runs(folder)[1]] == list(range(1, 1503))
+
+
+def test_a_wandb_that_cannot_start_warns_once_and_a_resume_catches_up(
     sealed, tmp_path, caplog, monkeypatch
 ):
-    monkeypatch.setattr(log, "handlers", [caplog.handler])
-    monkeypatch.setattr(log, "propagate", False)
-    folder, steps = tmp_path / "run", list(range(1, 1501))  # more than a pipe holds
-    with logging_to(folder) as take:
-        (sender,) = [p for p in psutil.Process().children() if str(folder) in p.cmdline()]
-        sender.send_signal(signal.SIGSTOP)
-        take(*steps)
-        sender.kill()
-        wait_until(lambda: not sender.is_running() or sender.status() == psutil.STATUS_ZOMBIE)
-        take(1501, 1502)
+    folder = tmp_path / "run"
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "wandb", None)
+        with logging_to(folder) as take:
+            take(1, 2, 3)
     (warning,) = [record for record in caplog.records if record.levelno == logging.WARNING]
     assert "training goes on" in warning.message
-    RunFolder(folder).rewind_metrics(3)
     with logging_to(folder) as take:
         take(4)
     assert [row["step"] for row in offline_runs(folder)[1]] == [1, 2, 3, 4]
 
 
-def test_turned_off_it_starts_nothing_and_imports_no_wandb(tmp_path):
-    script = f"""
-import sys, psutil
-from cmm_dist.config.schema import Config
-from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.training.wandb_log import WandbLog
-with WandbLog(Config(), RunFolder({str(tmp_path)!r})) as wandb_log:
-    wandb_log.log({{"step": 1}}, None, None)
-    assert "wandb" not in sys.modules and not psutil.Process().children()
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
-    assert not list(tmp_path.iterdir())
+def without_wandb(rank):
+    sys.modules["wandb"] = None
+
+
+def test_turned_off_it_writes_nothing_and_imports_no_wandb(tiny_shards, tmp_path):
+    result = runs.train(tiny_shards, tmp_path, "train.max_steps=1", ranks=1, prepare=without_wandb)
+
+    assert "wandb" not in result.output.replace(str(tmp_path), "")
+    assert not list(tmp_path.glob("*wandb*"))

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from cmm_dist.objective.stablemax import log_scores
-from cmm_dist.objective.supervised import SupervisedSegment
+from cmm_dist.objective.segment import SupervisedSegment
+from cmm_dist.objective.terms import log_scores
 from cmm_dist.plugins import register
 from cmm_dist.tasks.base import PADDING
 from cmm_dist.tasks.groups.memberships import Layout

@@ -15,7 +15,7 @@ from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.errors import UserError
 from cmm_dist.model.mixers.neighbours import GAIN
 from cmm_dist.objective import terms
-from cmm_dist.objective.supervised import SupervisedSegment
+from cmm_dist.objective.segment import SupervisedSegment
 from cmm_dist.plugins import register
 from cmm_dist.tasks.maze import GOAL, START, WALL, Maze
 

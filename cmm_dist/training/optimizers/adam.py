@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cmm_dist import plugins
-from cmm_dist.training.optimizer_probe import Groups
+from cmm_dist.training.optimizer import Groups
 
 # Parameters, gradients, both moments and step counts; then lr, beta1, beta2 and weight decay.
 Kernel = Callable[..., None]

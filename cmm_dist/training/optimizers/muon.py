@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cmm_dist import plugins
-from cmm_dist.training.optimizer_probe import Groups
+from cmm_dist.training.optimizer import Groups
 
 _QUINTIC = (3.4445, -4.7750, 2.0315)  # five steps of it bring singular values to about 1
 _ADAM_RMS = 0.2  # of AdamW's usual update

@@ -1,4 +1,4 @@
-"""What a few training puzzles tell: whether the task's code fits them, and what chance is."""
+"""Checks of the training data: it exists, the task's code fits it, and what guessing scores."""
 
 import math
 from collections.abc import Mapping
@@ -7,12 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmm_dist.data.shards.manifest import Manifest
+from cmm_dist.config.schema import Config
+from cmm_dist.data.shards.manifest import Manifest, read_manifest
+from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.tars import read_record
+from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks.contract import check_contract, check_stored
 
 _PUZZLES = 256
+
+
+def training_manifest(config: Config) -> Manifest:
+    if not isinstance(config, Config):
+        raise UserError(f"expected what cmm_dist.load_config returns, not {config!r}")
+    manifest = read_manifest(shard_folder(config.data.path))
+    if not manifest.count("train"):
+        raise UserError(f"{config.data.path} holds no training puzzles; build it with --train")
+    manifest.require_unedited(config.data.path)
+    return manifest
 
 
 class Chance(NamedTuple):
