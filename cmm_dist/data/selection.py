@@ -16,7 +16,7 @@ from cmm_dist.data.readers.sources import PuzzleSource
 from cmm_dist.data.recipe import DEFAULT_COUNT, Recipe
 from cmm_dist.data.rows import Spool, to_rows
 from cmm_dist.data.shards.manifest import SPLITS
-from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, classes_of, keys_of
+from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, keys_of
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks.base import Task, hash_boards, scramble
@@ -80,9 +80,7 @@ class Splits:
                 "--keep-overlap"
             )
         # From here on, a number is a position in the order of rank.
-        has_spare = count is not None and len(pool.order) > count
-        classes = pool.classes() if validation or has_spare else pool.order
-        firsts = np.sort(np.unique(classes, return_index=True)[1])
+        firsts = pool.first_of_each_class()
         start = int(firsts.searchsorted(count)) if count else len(firsts)
         if validation and (start := min(start, len(firsts) - validation)) < 1:
             raise UserError(
@@ -90,14 +88,14 @@ class Splits:
                 f"of {source.name} to train on; set aside fewer"
             )
         aside = firsts[start : start + reserved]
-        is_aside = np.isin(classes, classes[aside])
+        is_aside = pool.copies_of(aside, count)
         chosen = np.flatnonzero(~is_aside)[:count]
         for rows, (is_chosen, is_validation) in pool.blocks(chosen, aside):
             self.spools[split].append(source.label(rows[is_chosen]))
             self.spools["validation"].append(source.label(rows[is_validation]))
 
         # Only the rows that would have been drawn count as removed.
-        end = chosen[-1] if len(chosen) == count else len(classes)
+        end = chosen[-1] if len(chosen) == count else len(pool.order)
         removed = pool.removed_before(end)
         removed["validation"] += int(is_aside[:end].sum() - (aside < end).sum())
         for held_out, number in (+removed).items():
@@ -206,27 +204,36 @@ class _Pool:
             ranks.append(rank)
             keys.append(key)
             if wanted is not None and len(spool) > next_review:
-                limit = self._limit(np.concatenate(ranks), np.concatenate(keys), wanted)
+                self._sort(ranks, keys)
+                if len(firsts := self.first_of_each_class()) > wanted:
+                    limit = self._ranks[firsts[wanted]]  # no row above this rank can win
                 next_review = len(spool) + max(wanted // 2, len(spool) // 4)
-        self._ranks, self._keys = np.concatenate(ranks), np.concatenate(keys)
-        self.order = self._ranks.argsort(kind="stable")
+        self._sort(ranks, keys)
 
-    def _limit(self, ranks: np.ndarray, keys: np.ndarray, wanted: int) -> float:
-        """The rank above which no row can win."""
-        order = ranks.argsort()
-        if self._by_class:
-            order = order[np.sort(np.unique(keys[order], return_index=True)[1])]
-        return float(ranks[order[wanted]]) if len(order) > wanted else 1.0
+    def _sort(self, ranks: list[np.ndarray], signatures: list[np.ndarray]) -> None:
+        self.order = np.concatenate(ranks).argsort(kind="stable")
+        self._ranks = np.concatenate(ranks)[self.order]
+        self._keys = np.concatenate(signatures)[self.order] if self._by_class else self.order
 
-    def classes(self) -> np.ndarray:
-        """Each row's class, in the order of rank. Without `by_class`, each row is its own."""
-        if not self._by_class:
-            return self.order
-        return classes_of(self._spool.task, self._spool.questions(), self._keys)[self.order]
+    def first_of_each_class(self) -> np.ndarray:
+        """Positions of rows that all differ. Without `by_class`, each row is its own class."""
+        return np.sort(np.unique(self._keys, return_index=True)[1])
+
+    def copies_of(self, positions: np.ndarray, count: int | None) -> np.ndarray:
+        """A mask of the rows at `positions` and their copies. It is exact up to `count` others."""
+        found = np.isin(self._keys, self._keys[positions])
+        others = np.flatnonzero(~found)
+        end = others[count - 1] if count and count <= len(others) else len(found)
+        # Different puzzles may share a signature. The exact test is slow, so only these get it.
+        if len(suspects := np.setdiff1d(np.flatnonzero(found[:end]), positions)):
+            questions = self._spool.questions()
+            originals = PuzzleSet(self._spool.task, questions[self.order[positions]])
+            found[suspects] = originals.holds(questions[self.order[suspects]])
+        return found
 
     def removed_before(self, position: int) -> Counter[str]:
         """By held-out split: how many of its copies rank below the row at `position`."""
-        limit = self._ranks[self.order[position]] if position < len(self.order) else 1.0
+        limit = self._ranks[position] if position < len(self.order) else 1.0
         ranks = {split: np.concatenate(blocks) for split, blocks in self._removed.items()}
         return Counter({split: int((found < limit).sum()) for split, found in ranks.items()})
 
