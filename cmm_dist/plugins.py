@@ -1,9 +1,9 @@
-"""The parts that exist, our own and users'. Imports no torch.
+"""The registry of parts: tasks, mixers, recursions, loss terms, optimizers and halting rules.
 
 A user's code runs only when the user names it, or has installed it with an entry point.
+This module imports no torch, and a built-in part is imported only when it is first needed.
 """
 
-import ast
 import functools
 import importlib
 import importlib.util
@@ -12,17 +12,15 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import pydantic
-import yaml
 
 from cmm_dist.errors import CmmError, UserError, no_exit
-from cmm_dist.fingerprint import fingerprint
+from cmm_dist.fingerprint import fingerprint, source_files
 
 Kind = Literal["task", "mixer", "recursion", "loss", "optimizer", "halting"]
 Part = TypeVar("Part", bound=Callable[..., Any])
@@ -39,8 +37,8 @@ _METHOD_TERMS = (
     "rh_unstable",
     "return_z",
 )
-# The module that registers each of ours.
-# Settings are checked by name alone, before torch loads.
+# The module that registers each built-in part. With this table, settings are checked before
+# torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
     "task": {name: f"tasks.{name}" for name in ("sudoku", "maze", "pairs", "arc", "groups")},
     "mixer": {
@@ -62,12 +60,6 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
     "halting": dict.fromkeys(("bce", "q_learning", "confident"), "model.halting"),
 }
 _HOME = "cmm_dist."
-# The arguments that a part gets from us, if it names them. Its others are its options.
-_GIVEN: dict[Kind, tuple[str, ...]] = {
-    "mixer": ("width", "tokens", "task"),
-    "recursion": ("config", "width", "tokens", "task"),
-    "optimizer": ("lr", "betas", "eps", "weight_decay"),
-}
 _SETTING = {
     "mixer": "model.mixer",
     "recursion": "model.recursion",
@@ -81,15 +73,15 @@ class Traits:
     """What is known of a part without calling it. These are the keywords of `register`."""
 
     role: Literal["task", "halting", "auxiliary"] = "auxiliary"
-    """Of a loss term. AlgGradNorm's cap holds all others below the `task` terms."""
+    """A loss term's role. AlgGradNorm's cap holds all other terms below the `task` terms."""
     reads: Sequence[str] = ()
     """The settings that have an effect only with such a part, as "loss.aux_stride"."""
     check: Callable[[Any], None] | None = None
-    """Of a mixer: takes the settings under `model`, and raises ValueError if they do not fit."""
+    """A mixer's check of the settings under `model`. It raises ValueError if they do not fit."""
     gathers: Literal["tokens", "state"] | None = None
-    """Of a loss term: what it fetches from other ranks' slots, which `cmm plan` then counts."""
+    """What a loss term fetches from other ranks' slots, so that `cmm plan` can count the bytes."""
     looks_ahead: bool = False
-    """Of a halting rule: it reads the value of going on, which one more segment must teach."""
+    """Whether a halting rule reads the value of going on, which one more segment must teach."""
 
 
 _parts: dict[tuple[Kind, str], Any] = {}
@@ -126,35 +118,19 @@ def register(kind: Kind, name: str, **given: Any) -> Callable[[Part], Part]:
         _parts[kind, name], _traits[kind, name] = part, declared
         if not home:
             _fingerprints[kind, name] = fingerprint(part)
-            _sources[kind, name] = _files_of(part.__module__)
+            _sources[kind, name] = source_files(part.__module__)
         return part
 
     return add
 
 
-def _files_of(module: str) -> dict[str, bytes]:
-    """Its file as it is now, and those beside it that it imports. None for a package's module."""
-    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
-    waiting = [path] * ("." not in module and path.suffix == ".py" and path.stem != "__init__")
-    files: dict[str, bytes] = {}
-    while waiting:
-        if (path := waiting.pop()).name not in files and path.is_file():
-            files[path.name] = path.read_bytes()
-            for node in ast.walk(ast.parse(files[path.name])):
-                if isinstance(node, ast.Import):
-                    waiting += [path.with_name(f"{alias.name}.py") for alias in node.names]
-                elif isinstance(node, ast.ImportFrom):
-                    waiting.append(path.with_name(f"{node.module}.py"))
-    return files
-
-
 def sources_of(kind: Kind, name: str) -> dict[str, bytes]:
-    """The files that a user's part was defined by, by name. A notebook has none."""
+    """Return the files that defined a user's part, by name. A part from a notebook has none."""
     return _sources.get((kind, name), {})
 
 
 def traits(kind: Kind, name: str) -> Traits:
-    """Ours stand apart from their code, in `config/traits.py`, so that they need no torch."""
+    """Return a part's traits. Those of built-in parts are in config/traits.py, without torch."""
     ours = name in BUILT_IN[kind]
     known = importlib.import_module(_HOME + "config.traits").TRAITS if ours else _traits
     return known.get((kind, name), Traits())
@@ -206,13 +182,13 @@ def _load_installed() -> None:
 
 
 def names(kind: Kind) -> list[str]:
-    """Ours first."""
+    """Return the names of all parts of a kind, the built-in ones first."""
     _load_installed()
     return list(dict.fromkeys([*BUILT_IN[kind], *(name for k, name in _parts if k == kind)]))
 
 
 def require(kind: Kind, name: str, origin: str | None = None) -> None:
-    """`origin` is the plugin that a stored file says the part came from. It is never run."""
+    """Refuse an unknown part. `origin` is the plugin that a stored file names, and is never run."""
     if name in BUILT_IN[kind] or name in names(kind):
         return
     if origin:
@@ -228,6 +204,7 @@ def require(kind: Kind, name: str, origin: str | None = None) -> None:
 
 
 def find(kind: Kind, name: str) -> Any:
+    """Return the class or function that is registered under a name."""
     require(kind, name)
     if name in BUILT_IN[kind]:
         importlib.import_module(_HOME + BUILT_IN[kind][name])
@@ -235,12 +212,12 @@ def find(kind: Kind, name: str) -> Any:
 
 
 def fingerprint_of(kind: Kind, name: str) -> str | None:
-    """Of a user's part that is loaded."""
+    """Return the fingerprint of a user's part, or None if it is built in or is not loaded."""
     return _fingerprints.get((kind, name)) if (kind, name) in _parts else None
 
 
 def origin_of(kind: Kind, name: str) -> str | None:
-    """What a user would give to --plugin to have this part; None for one of ours."""
+    """Return what a user would give to --plugin to get this part, or None if it is built in."""
     if name in BUILT_IN[kind]:
         return None
     if (kind, name) in _adopted:
@@ -252,50 +229,6 @@ def origin_of(kind: Kind, name: str) -> str | None:
     return Path(getattr(sys.modules[module], "__file__", "FILE.py")).name
 
 
-def options_for(kind: Kind, name: str, given: Mapping[str, Any], key: str) -> dict[str, Any]:
-    """The settings under `key`, checked and typed by the part's own signature."""
-    if name in BUILT_IN[kind] and not given:
-        return {}  # ours need none, and finding one would load torch
-    part = find(kind, name)
-    # Options come after the segment or the weights, or after a whole block's settings and size.
-    first = {"mixer": 2 * hasattr(part, "prepare"), "recursion": 0}.get(kind, 1)
-    own = {
-        parameter.name: parameter
-        for parameter in list(inspect.signature(part).parameters.values())[first:]
-        if parameter.name not in _GIVEN.get(kind, ()) and "VAR" not in parameter.kind.name
-    }
-    for option in sorted(given.keys() - own.keys()):
-        known = f"its options are {', '.join(own)}" if own else "it has none"
-        raise UserError(f"{key}.{option} is no option of the {kind} {name}; {known}")
-    for option, parameter in own.items():
-        if option not in given and parameter.default is parameter.empty:
-            raise UserError(f"the {kind} {name} needs a value for {key}.{option}")
-    return {option: _typed(own[option], value, key) for option, value in given.items()}
-
-
-def _typed(parameter: inspect.Parameter, value: Any, key: str) -> Any:
-    """Settings arrive as text. The annotation gives the type, or else the default does."""
-    plain = (bool, int, float, str)
-    kind = {t: t for t in plain} | {t.__name__: t for t in plain}
-    wanted: Any = kind.get(parameter.annotation) or kind.get(type(parameter.default))
-    if wanted is int and parameter.annotation is parameter.empty:
-        wanted = int | float  # a default of 0 seldom means whole numbers only
-    try:
-        return pydantic.TypeAdapter(wanted).validate_python(value) if wanted else _guessed(value)
-    except pydantic.ValidationError as error:
-        cause = error.errors()[0]["msg"]
-        raise UserError(f"bad setting: {key}.{parameter.name}={value}: {cause}") from None
-
-
-def _guessed(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_guessed(item) for item in value]
-    for read in (int, float, yaml.safe_load) if isinstance(value, str) else ():
-        with suppress(ValueError, yaml.YAMLError):
-            return read(value)
-    return value
-
-
 def build(part: Callable[..., Any], *first: Any, options: Mapping[str, Any], **given: Any) -> Any:
     """Call a part with its options, and with those of `given` that it names."""
     named = inspect.signature(part).parameters
@@ -303,7 +236,7 @@ def build(part: Callable[..., Any], *first: Any, options: Mapping[str, Any], **g
 
 
 def for_another_process() -> Callable[[], None]:
-    """A function that can be pickled, and makes the users' parts of this process known there."""
+    """Return a picklable function that registers this process's plugins in another process."""
     import cloudpickle  # parts from a script or a notebook can only travel by value
 
     users = {(kind, name): p for (kind, name), p in _parts.items() if name not in BUILT_IN[kind]}

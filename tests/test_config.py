@@ -118,6 +118,14 @@ def test_a_mistake_stops_training_with_status_2_before_any_work(tmp_path, capsys
     assert not (tmp_path / "run").exists()
 
 
+def test_a_missing_file_is_not_taken_for_the_preset_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    with pytest.raises(UserError, match=r"no file demo\.yaml here\. For the preset, write demo$"):
+        load_config("demo.yaml")
+    assert load_config("configs/demo.yaml") == load_config("demo")
+
+
 def test_every_hint_names_settings_that_exist():
     named = re.findall(r"\w+\.\w+", " ".join([*hints._OURS.values(), *hints._NOT_HERE.values()]))
 

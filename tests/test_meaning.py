@@ -5,15 +5,12 @@ import logging
 import pytest
 import yaml
 
-from cmm_dist.config.loader import (
-    load_config,
-    presets,
-)
+from cmm_dist.config.loader import dump_config, load_config, presets
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import get_task
-from cmm_dist.training.ignored import warn_of_idle_settings
+from cmm_dist.training.unused_settings import check_settings
 
 
 @pytest.mark.parametrize("preset", presets())
@@ -72,8 +69,7 @@ def warnings_of(*words, source="trm_maze"):
     handler.emit = lambda record: said.append(record.getMessage())
     log.addHandler(handler)
     try:
-        schedule = Schedule(load_config(source, words), 1000)
-        warn_of_idle_settings(schedule, get_task("maze", 9), schedule.config.chosen)
+        check_settings(load_config(source, words), get_task("maze", 9), 1000)
     finally:
         log.removeHandler(handler)
     return said
@@ -106,6 +102,16 @@ def test_so_is_one_in_the_users_file_and_not_one_of_its_base(tmp_path):
     (said,) = warnings_of(source=file)
 
     assert said.startswith("loss.aux_stride=8 has no effect")
+
+
+def test_a_setting_that_the_mixer_ignores_is_refused_unless_it_is_inherited(tmp_path):
+    words = ["model.mixer=neighbours", "model.activation=tanh", "loss.aux_stride=77"]
+    (stored := tmp_path / "config.yaml").write_text(dump_config(load_config("trm_maze", words)))
+
+    with pytest.raises(UserError, match=r"neighbours ignores model\.activation=tanh"):
+        warnings_of(*words)
+    assert warnings_of(source=stored) == []
+    assert warnings_of("model.mixer=neighbours", "optim.warmup_steps=1", source="demo") == []
 
 
 def test_a_setting_with_an_effect_is_not():

@@ -4,7 +4,6 @@ YAML scalars are kept as text and typed by the schema. YAML 1.1 would read `1e-4
 `010` as eight and a run called `no` as False.
 """
 
-import difflib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -16,7 +15,8 @@ import yaml
 from cmm_dist import plugins
 from cmm_dist.config import migration
 from cmm_dist.config.hints import hint_for
-from cmm_dist.config.schema import TERMS, Config
+from cmm_dist.config.plugin_options import BY_TERM, OPTIONS, require_known_terms, typed_options
+from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.text import read_text
@@ -25,15 +25,6 @@ from cmm_dist.utils.urls import values_without_secrets
 # A dict with dotted or nested keys, or `key=value` words as on the command line.
 Overrides = Mapping[str, Any] | Iterable[str]
 
-# Sections whose keys come from plugins, and so are checked once those are loaded.
-_OPEN = (
-    "model.options.",
-    "model.recursion_options.",
-    "optim.options.",
-    "loss.options.",
-    "act.options.",
-)
-_BY_TERM = ("loss.terms", "loss.balance.priority")
 # The keys, and beginnings of keys, that a model's card may hold under `training`.
 TRAINING_KEYS = (
     *("train.", "loss.", "optim.", "ema.", "eval.", "act.max_segments", "act.exploration"),
@@ -60,7 +51,7 @@ class _TextLoader(yaml.BaseLoader):
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    """Mappings, lists, None, and every other scalar as text."""
+    """Parse YAML into dicts, lists and None. Every other scalar stays text."""
     try:
         return yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _TextLoader)
     except yaml.MarkedYAMLError as error:
@@ -72,7 +63,7 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """`{"a": {"b": 1}}` as `{"a.b": 1}`."""
+    """Turn `{"a": {"b": 1}}` into `{"a.b": 1}`."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
@@ -136,7 +127,7 @@ def _known(settings: dict[str, Any], origin: str) -> dict[str, Any]:
     """Refuse unknown keys. A section whose lines are all commented out is dropped."""
     migration.refuse_old_weights(settings, origin)
     valid = list(_with_secrets(Config()))
-    valid += [k for k in settings if k.startswith(_OPEN) or k.rpartition(".")[0] in _BY_TERM]
+    valid += [k for k in settings if k.startswith(OPTIONS) or k.rpartition(".")[0] in BY_TERM]
     for key, value in settings.items():
         inside = [name for name in valid if name.startswith(f"{key}.")]
         if key in valid or (inside and value is None):
@@ -218,42 +209,11 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
     plugins.load(config_from({"plugins": settings.get("plugins")}).plugins)
     plugins.names("mixer")  # and the installed ones, whose checks the schema calls
     config = config_from(settings)
-    for key in settings:
-        section, _, term = key.rpartition(".")
-        if section in _BY_TERM and term not in TERMS and term not in plugins.names("loss"):
-            nearest = difflib.get_close_matches(term, plugins.names("loss"), n=1, cutoff=0)[0]
-            raise UserError(
-                f"unknown setting {key}. Did you mean {section}.{nearest}? A loss term of your "
-                "own needs its file under `plugins`"
-            )
+    require_known_terms(settings)
     if config.loss.repels and config.train.micro_batch_size in (2, 3):
         # The default group would not fit into one micro-batch.
         settings = {"loss.repulsion_group": config.train.micro_batch_size} | settings
-    model, optim, by_term = config.model, config.optim, config.loss.options.model_dump()
-    parts: list[tuple[plugins.Kind, str, str, str, Any]] = [
-        ("mixer", model.mixer, "model.mixer", "model.options", model.options.model_dump()),
-        (
-            "recursion",
-            model.recursion,
-            "model.recursion",
-            "model.recursion_options",
-            dict(model.recursion_options),
-        ),
-        ("optimizer", optim.name, "optim.name", "optim.options", optim.options.model_dump()),
-        ("halting", config.act.halting, "act.halting", "act.options", dict(config.act.options)),
-    ]
-    for term, given in by_term.items():
-        parts.append(("loss", term, "loss.options", f"loss.options.{term}", given))
-    for term in config.loss.active.keys() - by_term.keys():
-        parts.append(("loss", term, "loss.terms", f"loss.options.{term}", {}))
-    for kind, name, named_by, key, given in parts:
-        try:
-            plugins.require(kind, name)
-        except UserError as error:
-            raise UserError(f"bad setting: {named_by}={name}: {error}") from None
-        if not isinstance(given, dict):
-            raise UserError(f"{key} is a section; set {key}.OPTION")
-        settings = settings | flatten(plugins.options_for(kind, name, given, key), f"{key}.")
+    settings = settings | flatten(typed_options(config))
     balance = config.loss.balance
     if balance.enabled and balance.rule == "capped" and not config.loss.with_role("task"):
         raise UserError(
@@ -290,8 +250,11 @@ def load_config(source: str | Path | Config, overrides: Overrides = ()) -> Confi
         inherited = _Layers(_with_secrets(source), source.chosen)
     else:
         path = _locate(str(source), Path())
+        if str(source) == path.name and not Path(source).is_file():
+            # The user's own file may have the name of a preset, and be in another folder.
+            raise UserError(f"there is no file {source} here. For the preset, write {path.stem}")
         if str(source).endswith(".yaml") and not Path(source).expanduser().is_file():
-            log.warning(f"there is no file {source} here; using the preset {path.stem}")
+            log.info(f"{source} stands for the preset {path.stem}")
         inherited = _read_file(path)
     given = read_overrides(overrides)
     settings, chosen = inherited.settings | given, inherited.chosen.union(given)

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import pydantic
 import yaml
 
-from cmm_dist import edits
+from cmm_dist import edits, plugins
 from cmm_dist.config.loader import training_settings
 from cmm_dist.config.migration import FORMAT_VERSION, migrate_card, readable_version
 from cmm_dist.config.schema import ActConfig, Advice, ModelConfig, Positive, Section
@@ -27,6 +27,16 @@ SHIPPED = Path(__file__).parents[1] / "shipped"
 
 
 Notes = Annotated[dict[str, Any], pydantic.AfterValidator(values_without_secrets)]
+
+
+def parts_of(task: str, model: ModelConfig, act: ActConfig) -> list[tuple[plugins.Kind, str]]:
+    """Return the kind and name of each part that a model needs in order to run."""
+    return [
+        ("task", task),
+        ("mixer", model.mixer),
+        ("recursion", model.recursion),
+        ("halting", act.halting),
+    ]
 
 
 class Card(Section):
@@ -51,14 +61,7 @@ class Card(Section):
 
     def code_now(self) -> edits.Code:
         """Return the fingerprints that the model's plugins have today."""
-        return edits.code_of(
-            [
-                ("task", self.task),
-                ("mixer", self.model.mixer),
-                ("recursion", self.model.recursion),
-                ("halting", self.halting),
-            ]
-        )
+        return edits.code_of(parts_of(self.task, self.model, self.act))
 
     def to_yaml(self) -> str:
         optional = ("options", "plugins", "code", "halting_options", "embeddings")

@@ -17,7 +17,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.forward import CallableNetwork
 from cmm_dist.model.network import Network
-from cmm_dist.storage.card import CARD, WEIGHTS, Card, locate_model, read_folder
+from cmm_dist.storage.card import CARD, WEIGHTS, Card, locate_model, parts_of, read_folder
 from cmm_dist.storage.embeddings import (
     Embeddings,
     read_embeddings,
@@ -28,15 +28,6 @@ from cmm_dist.storage.readme import copy_of, write_readme
 from cmm_dist.tasks import Task, get_task, kinds
 
 _NAMED = 8  # tensors listed for each kind of fault
-
-
-def _parts(task: str, config: ModelConfig, act: ActConfig) -> list[tuple[plugins.Kind, str]]:
-    return [
-        ("task", task),
-        ("mixer", config.mixer),
-        ("recursion", config.recursion),
-        ("halting", act.halting),
-    ]
 
 
 def export_model(
@@ -64,10 +55,10 @@ def export_model(
         options=task.options,
         plugins={
             kind: origin
-            for kind, name in _parts(task.name, config, act)
+            for kind, name in parts_of(task.name, config, act)
             if (origin := plugins.origin_of(kind, name))
         },
-        code=edits.code_of(_parts(task.name, config, act)),
+        code=edits.code_of(parts_of(task.name, config, act)),
         model=config,
         halting=act.halting,
         halting_options=act.options.model_dump(),
@@ -76,7 +67,7 @@ def export_model(
         notes=dict(notes),
         checksum=hashlib.sha256(content).hexdigest(),
     )
-    sources = [plugins.sources_of(*part) for part in _parts(task.name, config, act)]
+    sources = [plugins.sources_of(*part) for part in parts_of(task.name, config, act)]
 
     def write(into: Path) -> Card:
         written = _replace(into, card, content, embeddings)
@@ -179,7 +170,7 @@ def load_with_card(model: str | Path) -> tuple[Network, Card]:
         raise UserError(f"{folder / WEIGHTS} is not a safetensors file: {error}") from None
     kinds()  # a module that was added to our own package needs no plugin
     act = card.act
-    for kind, name in _parts(card.task, card.model, act):
+    for kind, name in parts_of(card.task, card.model, act):
         _require_part(kind, name, card.plugins.get(kind), folder)
     edits.require_unedited(card.code, card.code_now(), f"the model {folder}", "train it anew")
     # Drawing the weights that are about to be replaced must not move the caller's generator.

@@ -28,11 +28,11 @@ from cmm_dist.training.evaluation import (
     evaluation_split,
     score_best_again,
 )
-from cmm_dist.training.ignored import refuse_ignored_settings, warn_of_idle_settings
 from cmm_dist.training.recorder import Recorder
 from cmm_dist.training.resume import checkpoint_to_resume
 from cmm_dist.training.setup import build_trainer
 from cmm_dist.training.trainer import Diverged, Trainer
+from cmm_dist.training.unused_settings import check_settings
 
 _FEWEST_STEPS = 50  # a shorter run is a trial of the set-up, and nobody expects it to learn
 
@@ -81,8 +81,7 @@ def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack)
         stack.enter_context(run.locked())
     checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
     if not checkpoint:
-        refuse_ignored_settings(config.model)
-        warn_of_idle_settings(Schedule(config, manifest.base_puzzles), manifest.task, config.chosen)
+        check_settings(config, manifest.task, manifest.base_puzzles)
     return checkpoint
 
 

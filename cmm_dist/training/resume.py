@@ -4,14 +4,14 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from cmm_dist import edits, plugins
+from cmm_dist import edits
 from cmm_dist.config.loader import config_from
 from cmm_dist.config.schema import Config
 from cmm_dist.config.unused import changed_settings
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.outputs import refuse_inputs
-from cmm_dist.storage.card import locate_model, read_folder
+from cmm_dist.storage.card import locate_model, parts_of, read_folder
 from cmm_dist.storage.run_folder import (
     DamagedCheckpoint,
     RunFolder,
@@ -107,14 +107,11 @@ def _require_same_run(
 
 
 def code_of_run(config: Config, task: str) -> edits.Code:
-    parts: list[tuple[plugins.Kind, str]] = [
-        ("task", task),
-        ("mixer", config.model.mixer),
-        ("recursion", config.model.recursion),
-        ("halting", config.act.halting),
-        ("optimizer", config.optim.name),
-    ]
-    return edits.code_of([*parts, *(("loss", term) for term in config.loss.active)])
+    """Return the fingerprints of the plugins that a run uses."""
+    parts = parts_of(task, config.model, config.act)
+    parts.append(("optimizer", config.optim.name))
+    parts += [("loss", term) for term in config.loss.active]
+    return edits.code_of(parts)
 
 
 def start_of(config: Config) -> edits.Code:
