@@ -4,7 +4,7 @@ A slot keeps its puzzle until the puzzle halts, and then takes the one that the 
 Halting is arithmetic on masks, never control flow, so all ranks run the same operations.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +33,16 @@ class Batch(NamedTuple):
         return range(self.first_slot, self.first_slot + len(self.inputs))
 
     def to(self, device: torch.device | str) -> "Batch":
-        return self._make(part.to(device) if isinstance(part, Tensor) else part for part in self)
+        return self._map(lambda tensor: tensor.to(device))
 
     def part(self, slots: range) -> "Batch":
         """The rows of some of its `slots`."""
         rows = slice(slots.start - self.first_slot, slots.stop - self.first_slot)
-        batch = self._make(part[rows] if isinstance(part, Tensor) else part for part in self)
-        return batch._replace(first_slot=slots.start)
+        return self._map(lambda tensor: tensor[rows])._replace(first_slot=slots.start)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        parts: list[Any] = [function(part) if isinstance(part, Tensor) else part for part in self]
+        return Batch(*parts)
 
 
 class Carry(NamedTuple):
@@ -69,8 +72,7 @@ class Carry(NamedTuple):
         state = Recursion(network, Execution(dtype)).initial(x.transpose(0, 1))
         cells = torch.zeros(slots, network.task.seq_len, dtype=torch.int64, device=device)
         segments = torch.zeros(slots, dtype=torch.int64, device=device)
-        zeros = state._make(map(torch.zeros_like, state))
-        return cls(zeros, cells, cells.clone(), segments, segments == 0)
+        return cls(state.map(torch.zeros_like), cells, cells.clone(), segments, segments == 0)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Every tensor by name, those of the state among them."""

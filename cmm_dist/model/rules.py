@@ -10,7 +10,7 @@ from collections import namedtuple
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -29,18 +29,21 @@ class State(NamedTuple):
     z_h: Tensor  # [B, S, D]
     z_l: Tensor  # [B, S, D]
 
+    def map(self, function: Callable[..., Tensor], *others: "State") -> "State":
+        """Applies `function` to each field, and to the same field of the `others`."""
+        return type(self)(*(function(*tensors) for tensors in zip(self, *others, strict=True)))
+
     def detach(self) -> "State":
-        return self._make(tensor.detach() for tensor in self)
+        return self.map(Tensor.detach)
 
     def select(self, rows: Any) -> "State":
         """The state of some puzzles, chosen by a slice, indices or a mask."""
-        return self._make(tensor[rows] for tensor in self)
+        return self.map(lambda tensor: tensor[rows])
 
     def replace_where(self, slots: Tensor, other: "State") -> "State":
         """Takes `other` for the puzzles where `slots`, bool [B], is true."""
-        return self._make(
-            torch.where(slots.view(-1, *[1] * (old.ndim - 1)), new, old)
-            for new, old in zip(other, self, strict=True)
+        return self.map(
+            lambda old, new: new.where(slots.view(-1, *[1] * (old.ndim - 1)), old), other
         )
 
     def extended(self, **tensors: Tensor) -> "State":
@@ -57,10 +60,10 @@ def _state_class(fields: tuple[str, ...]) -> type[State]:
     """A NamedTuple cannot be subclassed to add fields, so each set of fields gets its own class."""
     if fields == State._fields:
         return State
-    kind: Any = namedtuple("State", fields)  # type: ignore[misc]
-    for method in (State.detach, State.select, State.replace_where, State.extended):
+    kind = cast(Any, namedtuple("State", fields))
+    for method in (State.map, State.detach, State.select, State.replace_where, State.extended):
         setattr(kind, method.__name__, method)
-    kind.__reduce__ = lambda state: (state_from, (state._asdict(),))
+    kind.__reduce__ = lambda state: (state_from, (state._asdict(),))  # for pickle and torch.save
     return kind
 
 

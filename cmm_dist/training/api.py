@@ -53,7 +53,7 @@ class Run:
 class _NewRows:
     """Follows a metrics.jsonl that rank 0 appends to, and calls back with each new row."""
 
-    def __init__(self, path: Path, callbacks: list[Callback]) -> None:
+    def __init__(self, path: Path, callbacks: Iterable[Callback]) -> None:
         self._path, self._callbacks = path, callbacks
         self._offset, self._last_line = 0, b""
         self._seen = set(map(hash, self._read()))
