@@ -26,7 +26,7 @@ class Snapshot(NamedTuple):
 
 
 def sections(**named: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Copies on the CPU, keyed as `Snapshot.tensors`."""
+    """Copy groups of tensors to the CPU, with the keys that `Snapshot.tensors` has."""
     return {
         f"{section}/{name}": tensor.detach().to("cpu", copy=True).contiguous()
         for section, tensors in named.items()

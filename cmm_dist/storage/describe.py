@@ -17,7 +17,7 @@ _UNCOUNTED = ("ends.prefix", "initial_h", "initial_l")
 
 
 def describe_model(path: str) -> dict[str, Any] | None:
-    """Facts fit for JSON, or None if `path` is no run, model folder or shipped name.
+    """Return facts for JSON, or None if `path` is not a run, a model folder or a shipped name.
 
     Damage raises UserError, which for a run also names the parts that are intact.
     """

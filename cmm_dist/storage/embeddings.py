@@ -23,7 +23,7 @@ class Embeddings:
     vectors: np.ndarray  # float32 [n, width]
 
     def of(self, ids: np.ndarray) -> np.ndarray:
-        """[len(ids), width]"""
+        """Return the vectors of these identifiers, [len(ids), width]. Unknown ones get zeros."""
         found = np.zeros((len(ids), self.vectors.shape[1]), np.float32)
         places = self.ids.searchsorted(ids)
         held = np.flatnonzero(places < len(self.ids))
@@ -33,7 +33,7 @@ class Embeddings:
 
 
 def file_name(checksum: str) -> str:
-    """It is named by its content, so a new one never replaces the one that a reader needs."""
+    """Name the file by its content, so that a new one never replaces one that is being read."""
     return _FILES.replace("*", checksum[:16])
 
 

@@ -22,33 +22,33 @@ def copy_of(folder: Path, origin: str) -> Path:
     return folder / PLUGINS / f"{Path(origin).name.removesuffix('.py')}.py"
 
 
-def _shares(card: Card) -> dict[str, float]:
+def _accuracies(card: Card) -> dict[str, float]:
     return {k: v for k, v in card.notes.get("scores", {}).items() if k not in _ABOUT_SCORES}
 
 
 def _front_matter(card: Card, task: Task) -> str:
-    """The hub's own fields. The licence is the user's to add."""
+    """Return the YAML header that the hub reads. The licence is left for the user to add."""
     tags = ["contraction-mapping-model", "recursive-reasoning", card.task]
     fields: dict[str, Any] = {"library_name": "cmm-dist", "tags": tags}
-    if shares := _shares(card):
+    if accuracies := _accuracies(card):
         source = str(card.notes.get("source"))
         result = {
             "task": {"type": "other", "name": str(task)},
             "dataset": {"type": card.task, "name": source, "split": card.notes["scores"]["split"]},
-            "metrics": [{"type": name, "value": round(v, 6)} for name, v in shares.items()],
+            "metrics": [{"type": name, "value": round(v, 6)} for name, v in accuracies.items()],
         }
         fields["model-index"] = [{"name": f"cmm-{card.task}", "results": [result]}]
     return f"---\n{yaml.safe_dump(fields, sort_keys=False, allow_unicode=True)}---"
 
 
 def _scores(card: Card) -> Iterator[str]:
-    if not (shares := _shares(card)):
+    if not (accuracies := _accuracies(card)):
         yield "These weights were not scored when they were written. `cmm eval` scores them."
         return
     split, segments, puzzles = (card.notes["scores"][key] for key in _ABOUT_SCORES)
     chosen = " These weights were chosen on the same puzzles." * ("chosen_on" in card.notes)
     yield f"On {puzzles:,.0f} {split} puzzles, after {segments} segments without noise.{chosen}"
-    yield markdown([["Score", "%"], *([name, f"{100 * v:.1f}"] for name, v in shares.items())])
+    yield markdown([["Score", "%"], *([name, f"{100 * v:.1f}"] for name, v in accuracies.items())])
 
 
 def _paragraphs(card: Card, task: Task, files: Mapping[str, bytes]) -> Iterator[str]:

@@ -7,6 +7,6 @@ from cmm_dist.storage.run_folder import RunFolder
 
 
 def reference_rows(name: str | None) -> list[dict[str, Any]]:
-    """Of a run folder, or of the run that gave a shipped model. None if it is not to be had."""
+    """Return the evaluations of a run or of a shipped model's run, or none if there are none."""
     rows = (RunFolder(name).metrics() or RunFolder(SHIPPED / name).metrics()) if name else []
     return [row for row in rows if "eval/exact" in row]

@@ -69,7 +69,7 @@ class RunFolder:
         return read_stored_config(self._config_file)
 
     def facts(self) -> dict[str, Any]:
-        """The content of run.json."""
+        """Return the content of run.json."""
         try:
             facts = dict(json.loads(self._facts_file.read_bytes()))
         except (FileNotFoundError, NotADirectoryError):
@@ -87,7 +87,7 @@ class RunFolder:
         write_atomically(self._facts_file, json.dumps(stamped, indent=2) + "\n")
 
     def metrics(self) -> list[dict[str, Any]]:
-        """One object a logged step. A last line that is still being written is left out."""
+        """Return a row for each logged step, leaving out a line that is still being written."""
         if not self.metrics_file.is_file():
             return []
         rows = []
@@ -108,7 +108,7 @@ class RunFolder:
         write_atomically(self.metrics_file, "".join(kept))
 
     def checkpoints(self) -> list[Path]:
-        """Oldest first."""
+        """Return the checkpoints' folders, the oldest first."""
         return sorted(self.checkpoint_root.glob("step-" + "[0-9]" * 8))
 
     def checkpoint_path(self, step: int) -> Path:

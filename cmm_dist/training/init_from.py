@@ -76,19 +76,19 @@ def embeddings_from(model: str, catalogue: Catalogue) -> Embeddings:
 
 
 def _differences(theirs: ModelConfig, ours: ModelConfig) -> dict[str, object]:
-    """Their values, where they differ from ours by more than the spelling of a default."""
+    """Return the source model's value of each setting that makes it differ from this run's."""
     wanted, given = (flatten(config.model_dump(mode="json")) for config in (theirs, ours))
     found = {key: wanted.get(key) for key in wanted | given if wanted.get(key) != given.get(key)}
     # The defaults of these three follow from other settings, which are about to be theirs.
     keys = ("heads", "positions", "prefix_width")
     mended = theirs.model_copy(update={key: getattr(ours, key) for key in keys})
-    if "heads" in block_class(theirs.mixer).ignores or mended.head_count == theirs.head_count:
+    if mended.head_count == theirs.head_count:
         found.pop("heads", None)
     if _positions(mended) == _positions(theirs):
         found.pop("positions", None)
     if (mended.prefix_width or theirs.hidden_size) == (theirs.prefix_width or theirs.hidden_size):
         found.pop("prefix_width", None)
-    return found
+    return {k: v for k, v in found.items() if k not in block_class(theirs.mixer).ignores}
 
 
 def _positions(config: ModelConfig) -> str:
