@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import shlex
+import subprocess
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -70,7 +71,9 @@ def main() -> None:
         )
         for task, count in (("sudoku", 1000), ("maze", 32)):
             sizes = [f"--count={count}", "--test-count=1", "--augment=0", f"--out={folder}/{task}"]
-            puzzles.run(*puzzles.CMM, "shards", "--generate", f"--task={task}", *sizes)
+            # An older checkout cannot read newer shards, so the baseline builds them for both.
+            words = [*puzzles.CMM, "shards", "--generate", f"--task={task}", *sizes]
+            subprocess.run(words, cwd=args.baseline, check=True, stdout=subprocess.DEVNULL)
         for name in args.only:
             for row in CASES[name](bench):
                 print(row, flush=True)

@@ -14,9 +14,9 @@ from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.meter import Work
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.objective.rehearsal import Rehearsal
+from cmm_dist.objective.segment import DryRun
 from cmm_dist.tasks import Task, get_task
-from cmm_dist.tools.plan.trace import trace_segment
+from cmm_dist.training.trace import trace_segment
 
 
 def compiled_segment(config: Config, task: Task, gpu: str) -> tuple[Work, list[str]]:
@@ -25,15 +25,13 @@ def compiled_segment(config: Config, task: Task, gpu: str) -> tuple[Work, list[s
     layout, network, inductor = lay_out(config, 1), network_to_train(config, task), Inductor(gpu)
     execution = Execution.of_training(config.engine, torch.float16, compile=True, on_gpu=True)
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
-    rehearsal = Rehearsal(config, layout, slots, network, execution.state_dtype, cpu)
+    dry_run = DryRun(config, layout, slots, network, execution.state_dtype, cpu)
     with compiled_by(inductor):
-        losses = rehearsal(Recursion(network, execution)).losses
-        torch.stack(list(losses.values())).sum().backward()
+        dry_run.run(Recursion(network, execution)).loss.backward()
         network.zero_grad()
         with inductor.meter as meter:  # only now, since it would count the compiler's own work
             meter.work = Work()
-            losses = rehearsal(Recursion(network, execution)).losses
-            torch.stack(list(losses.values())).sum().backward()
+            dry_run.run(Recursion(network, execution)).loss.backward()
     return meter.work, inductor.sources
 
 

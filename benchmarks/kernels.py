@@ -30,7 +30,7 @@ from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import compiled_errors, rehearse_evaluation
-from cmm_dist.objective.rehearsal import Rehearsal
+from cmm_dist.objective.segment import DryRun
 from cmm_dist.tools.plan.plan import benchmark_task
 
 MIXERS, TERMS = list(plugins.BUILT_IN["mixer"]), list(plugins.BUILT_IN["loss"])
@@ -69,9 +69,9 @@ def run(part: str, settings: list[str], alter: Callable[[str], str] = str) -> tu
     recursion = Recursion(network, replace(execution, compile_terms=not is_mixer))
     config = _with_only(None if is_mixer else part, config)
     slots, interpreter = layout.pieces(0)[0], Interpreter("v100", alter)
-    training = Rehearsal(config, layout, slots, network, execution.state_dtype, cpu)
+    dry_run = DryRun(config, layout, slots, network, execution.state_dtype, cpu)
     with compiled_by(interpreter):
-        errors = compiled_errors(partial(training, recursion))
+        errors = compiled_errors(partial(dry_run.run, recursion))
         if is_mixer:
             errors += compiled_errors(partial(rehearse_evaluation, recursion, len(slots)))
     if not errors:

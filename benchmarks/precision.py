@@ -26,7 +26,9 @@ from cmm_dist.tasks import get_task
 _PUZZLES, _SEGMENTS, _LOSS_SCALE = 8, 2, 2.0**10
 
 
-def _outputs(network: Network, execution: Execution, cells: Tensor, labels: Tensor) -> list[Tensor]:
+def logits_and_gradient(
+    network: Network, execution: Execution, cells: Tensor, labels: Tensor
+) -> list[Tensor]:
     """The digits' logits in the last segment, and the LM loss's gradient there."""
     recursion = Recursion(network, execution)
     x = recursion.embed(cells)
@@ -45,10 +47,10 @@ def _errors(name: str, network: Network, shards: Path, device: torch.device) -> 
     block = next(iter(read_split(shards, "train", _PUZZLES)))
     columns = (torch.tensor(c, device=device).long().split(1) for c in (block.inputs, block.labels))
     puzzles = list(zip(*columns, strict=True))
-    exact = [_outputs(network, Execution(), *puzzle) for puzzle in puzzles]
+    exact = [logits_and_gradient(network, Execution(), *puzzle) for puzzle in puzzles]
     for precision, fp32_states in product(("fp16", "bf16"), (False, True)):
         execution = Execution(DTYPES[precision], fp32_states=fp32_states)  # type: ignore[index]
-        found = [_outputs(network, execution, *puzzle) for puzzle in puzzles]
+        found = [logits_and_gradient(network, execution, *puzzle) for puzzle in puzzles]
         for index, what in enumerate(("logits", "gradient")):
             pairs = [(a[index], b[index]) for a, b in zip(found, exact, strict=True)]
             states = "fp32" if fp32_states else precision

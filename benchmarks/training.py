@@ -20,6 +20,7 @@ from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.model.hardware import DTYPES, choose_precision
 from cmm_dist.tools.plan.estimate import Estimator
+from cmm_dist.tools.plan.gpus import measure_device
 
 SLOTS = 16
 _D128 = ["model.hidden_size=128"]
@@ -71,15 +72,9 @@ class Bench:
 
     def matmul_peak(self) -> float:
         """FLOPs a second in the best of several large products, in the trainer's precision."""
-        cuda = self.device.type == "cuda"
-        side, dtype = 8192 if cuda else 1024, DTYPES[choose_precision("auto", self.device)]
-        matrix, seconds = torch.randn(side, side, device=self.device).to(dtype), []
+        dtype = DTYPES[choose_precision("auto", self.device)]
         clock = time.process_time if self.cpu_time else time.perf_counter
-        for _ in range(10):
-            started = clock()
-            (matrix @ matrix)[0, 0].item()
-            seconds.append(clock() - started)
-        return 2 * side**3 / min(seconds)
+        return measure_device(self.device, dtype, clock).fp16_flops
 
     def turns(self, workers: dict[str, Worker], steps: int) -> dict[str, list[float]]:
         rivals = {name: partial(worker.step_seconds, 1) for name, worker in workers.items()}

@@ -5,9 +5,15 @@ import json
 import os
 import statistics
 import subprocess
+import tempfile
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
+
+import psutil
 
 from cmm_dist.distributed.launcher import free_port, rank_environment
 
@@ -47,30 +53,39 @@ def take_turns(
 class Worker:
     """Ranks that speak the protocol of `benchmarks.worker`, warmed up."""
 
+    WARM_UP_STEPS = 2
+
     def __init__(
         self,
         command: Sequence[str],
         ranks: int = 1,
         environment: Mapping[str, str] | None = None,
         cpu_time: bool = False,
+        timeout: float = threading.TIMEOUT_MAX,
     ) -> None:
-        """With `cpu_time`, a step's time is what its first rank spent on a processor."""
-        self._cpu_time = cpu_time
+        """With `cpu_time`, a step's time is what its first rank spent on a processor.
+
+        Ranks that take longer than `timeout` seconds to reply are killed.
+        """
+        self._cpu_time, self._timeout = cpu_time, timeout
+        self._log = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115
         launched, port = time.perf_counter(), free_port()
         self._ranks = [
             subprocess.Popen(
                 command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
+                stderr=self._log,
                 text=True,
                 env={**os.environ, **rank_environment(rank, ranks, port), **(environment or {})},
             )
             for rank in range(ranks)
         ]
         self.data_wait = self.seconds = 0.0
+        self.last_reply: dict[str, Any] = {}
         self.step_seconds(1)
         self.seconds_to_first_step = time.perf_counter() - launched
-        self.step_seconds(1)
+        self.step_seconds(self.WARM_UP_STEPS - 1)
         self.data_wait = self.seconds = 0.0
 
     def _spent(self) -> float:
@@ -80,24 +95,51 @@ class Worker:
             raise OSError(error, os.strerror(error))
         return time.clock_gettime(clock.value)
 
+    def _ask(self, steps: int) -> dict[str, Any]:
+        """The first rank's reply. Other lines, such as NCCL's messages, are passed over."""
+        started, alarm = time.monotonic(), threading.Timer(self._timeout, self._kill)
+        alarm.start()
+        try:
+            for rank in self._ranks:
+                print(steps, file=rank.stdin, flush=True)
+            replies = [
+                next(json.loads(line) for line in rank.stdout or () if line.startswith("{"))
+                for rank in self._ranks
+            ]
+        except (StopIteration, BrokenPipeError):
+            self._kill()
+            self._log.seek(0)
+            late = time.monotonic() - started >= self._timeout
+            what = f"gave no reply in {self._timeout:g} s" if late else "ended early"
+            command, errors = self._ranks[0].args, self._log.read()[-3000:]
+            raise RuntimeError(f"{command!r} {what}:\n{errors}") from None
+        finally:
+            alarm.cancel()
+        return replies[0]
+
     def step_seconds(self, steps: int) -> float:
-        before = self._spent()
-        for rank in self._ranks:
-            print(steps, file=rank.stdin, flush=True)
-        lines = [rank.stdout.readline() for rank in self._ranks if rank.stdout]
-        if not all(lines):
-            raise RuntimeError(f"a worker ended early: {self._ranks[0].args!r}")
-        reply = json.loads(lines[0])
+        before = self._spent() if self._cpu_time else 0
+        self.last_reply = reply = self._ask(steps)
         self.data_wait += reply.get("data_wait", 0)
         self.seconds += sum(reply["seconds"])
         if self._cpu_time:
             return (self._spent() - before) / steps
         return float(statistics.mean(reply["seconds"]))
 
+    def _kill(self) -> None:
+        """Kill the ranks and their children, which would otherwise keep the pipes open."""
+        for rank in self._ranks:
+            with suppress(psutil.NoSuchProcess):
+                children = psutil.Process(rank.pid).children(True) if rank.poll() is None else []
+                rank.kill()
+                for child in children:
+                    with suppress(psutil.NoSuchProcess):
+                        child.kill()
+            rank.wait()
+
     def __enter__(self) -> "Worker":
         return self
 
     def __exit__(self, *_: object) -> None:
-        for rank in self._ranks:
-            rank.kill()
-            rank.communicate()
+        self._kill()
+        self._log.close()

@@ -6,21 +6,46 @@ optimizer steps, and print one line of JSON with `seconds`, a list of each step'
 
 import json
 import os
+import resource
 import sys
 import time
 from typing import Any
 
 from cmm_dist.cli import main
 
+MEMORY_CAP = "CMM_BENCH_MEMORY_CAP"  # a variable with the most bytes that the trainer may allocate
+
+
+def cap_memory(limit: float) -> None:
+    import torch
+
+    if torch.cuda.is_available():
+        total = torch.cuda.get_device_properties(0).total_memory
+        torch.cuda.set_per_process_memory_fraction(min(1.0, limit / total), 0)
+    else:
+        resource.setrlimit(resource.RLIMIT_DATA, (int(limit), int(limit)))
+
 
 def hold_between_steps() -> None:
     from cmm_dist.training import entry
 
     entry.keep_compiled_code()
+    from cmm_dist.model.hardware import DTYPES
+    from cmm_dist.tools.check.model import PeakMemory
     from cmm_dist.training.trainer import Trainer
 
-    real_step = Trainer.step
+    real_step, peak = Trainer.step, PeakMemory()
     wanted, started, seconds, waits = 0, 0.0, list[float](), list[float]()
+
+    def reply(trainer: Trainer) -> dict[str, Any]:
+        execution = trainer.execution
+        return {
+            "seconds": seconds,
+            "data_wait": sum(waits),
+            "peak_bytes": peak.bytes(trainer.world.device),
+            "precision": next(name for name, dtype in DTYPES.items() if dtype == execution.dtype),
+            "compiled": execution.compile,
+        }
 
     def step(trainer: Trainer, *arguments: Any) -> Any:
         # Timed from one call to the next, so that what the loop does in between counts.
@@ -29,18 +54,20 @@ def hold_between_steps() -> None:
             seconds.append(time.perf_counter() - started)
         if len(seconds) == wanted:
             if seconds:
-                print(json.dumps({"seconds": seconds, "data_wait": sum(waits)}), flush=True)
+                print(json.dumps(reply(trainer)), flush=True)
             if not (line := sys.stdin.readline()):
                 os._exit(0)
             wanted, seconds[:], waits[:] = int(line), [], []
-        started, waited = time.perf_counter(), trainer.feed.seconds_waited
+        started, waited = time.perf_counter(), trainer.batches.seconds_waited
         report = real_step(trainer, *arguments)
-        waits.append(trainer.feed.seconds_waited - waited)
+        waits.append(trainer.batches.seconds_waited - waited)
         return report
 
     Trainer.step = step  # type: ignore[method-assign,assignment]
 
 
 if __name__ == "__main__":
+    if cap := os.environ.get(MEMORY_CAP):
+        cap_memory(float(cap))
     hold_between_steps()
     sys.exit(main(["train", *sys.argv[1:]]))

@@ -9,7 +9,7 @@ from cmm_dist.cli.options import add_settings, base_settings
 from cmm_dist.errors import UserError
 
 if TYPE_CHECKING:
-    from cmm_dist.tools.plan.estimate import Gpu
+    from cmm_dist.tools.plan.gpus import Gpu
 
 EXAMPLE = "cmm plan --config sudoku_512 --gpu t4 --ranks 8"
 # By flag: the field of `Gpu`, its unit, and the help.
@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _gpu(args: argparse.Namespace, in_fp32: bool) -> tuple[str, "Gpu"]:
-    from cmm_dist.tools.plan.estimate import GPUS, Gpu, gpu_called
+    from cmm_dist.tools.plan.gpus import GPUS, Gpu, gpu_called
 
     known, given, missing = gpu_called(args.gpu), {}, []
     for flag, (field, unit, _) in _SHEET.items():

@@ -17,7 +17,7 @@ from cmm_dist.model.recursion import Recursion
 from cmm_dist.tasks import Task
 
 # Of a tensor's norm. Fused code rounds less often, so it differs by about a tenth of these.
-_TOLERANCE = {torch.float16: 0.05, torch.bfloat16: 0.2, torch.float32: 0.01}
+TOLERANCE = {torch.float16: 0.05, torch.bfloat16: 0.2, torch.float32: 0.01}
 
 
 class _Failed(Exception):
@@ -107,7 +107,7 @@ def why_compiled_code_fails(run: Callable[[], object], dtype: torch.dtype) -> st
     except _Failed as failure:
         return str(failure)
     for what, gap in errors:
-        if not gap <= _TOLERANCE[dtype]:
+        if not gap <= TOLERANCE[dtype]:
             return f"the compiled {what} differs from the uncompiled one by {gap:.0%}"
     return None
 

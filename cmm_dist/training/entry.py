@@ -68,7 +68,7 @@ def run_rank(config: Config, ranks: int) -> int:
         import torch
 
         if manifest.task.seq_len > _MANY_CELLS:
-            from cmm_dist.tools.plan.advice import refuse_what_cannot_fit
+            from cmm_dist.training.memory import refuse_what_cannot_fit
 
             refuse_what_cannot_fit(config, manifest.task, ranks)
 
@@ -89,7 +89,7 @@ def run_rank(config: Config, ranks: int) -> int:
                 error
             ):
                 raise
-            from cmm_dist.tools.plan.advice import out_of_memory_message
+            from cmm_dist.training.memory import out_of_memory_message
 
             on_host = not isinstance(error, torch.OutOfMemoryError)
             raise UserError(

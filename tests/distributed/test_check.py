@@ -99,13 +99,12 @@ def test_a_preset_is_measured_beside_its_plan_and_no_compiler_is_a_warning(tmp_p
 
 def _as_on_gpus_that_the_plan_does_not_know(rank):
     from cmm_dist.tools.check import machines as check
-    from cmm_dist.tools.check import model as check_model
+    from cmm_dist.tools.plan import gpus
 
     load = check.load_config
     small = [*runs.TINY, "model.layers=1", "data.path=nowhere"]
     check.load_config = lambda name, words: load(name, [*words, *small])
-    check._is_on_gpus, check_model.describe_device = lambda _: True, lambda _: "NVIDIA L40S"
-    check_model._as_planned = partial(check_model._as_planned, side=64)
+    check._is_on_gpus, gpus.describe_device = lambda _: True, lambda _: "NVIDIA L40S"
 
 
 def test_on_gpus_it_ends_with_the_papers_preset_beside_a_plan_for_that_gpu(tmp_path):

@@ -12,7 +12,7 @@ from cmm_dist import plugins
 from cmm_dist.config.loader import load_config
 from cmm_dist.config.slots import lay_out
 from cmm_dist.tasks import get_task
-from cmm_dist.tools.plan.trace import trace_segment
+from cmm_dist.training.trace import trace_segment
 
 pytestmark = pytest.mark.slow
 # Launches and elementwise bytes of a segment at 7747551, by the same meter.

@@ -2,19 +2,18 @@
 
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from cmm_dist.config.loader import config_from
-from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
 from cmm_dist.model import hardware
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
-from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.objective.segment import SegmentObjective
+from cmm_dist.objective.segment import Objective
 from cmm_dist.tasks import get_task
 from cmm_dist.training.optimizer import build_optimizer
 from tests.gpu.devices import GPU
@@ -33,26 +32,20 @@ RANDOM = {  # a GPU draws other numbers than the CPU, so these are left out of c
     "loss.terms.rh_unstable": 0.004,
 }
 TERMS = {f"loss.terms.{term}": 0.004 for term in ("rep_x", "rep_z", "equil_x", "equil_z")}
+SUDOKU, GROUPS = get_task("sudoku", 4), get_task("groups", 4, {"kinds": "latin:4"})
 
 
-def network_for(config, device):
-    torch.manual_seed(0)
-    return Network(config.model, get_task("sudoku", 4)).to(device)
-
-
-def segment(mixer, device, dtype, settings=(), around=nullcontext):
+def segment(mixer, device, dtype, settings=(), around=nullcontext, task=SUDOKU):
     """One training segment with activation checkpointing: its loss and its gradient."""
     config = config_from(SMALL | TERMS | {"model.mixer": mixer} | dict(settings))
-    network = network_for(config, device)
-    labels = torch.randint(2, 6, (SLOTS, 16))
-    inputs = torch.where(torch.rand(SLOTS, 16) < 0.5, labels, 1)
-    batch = Batch(*(part.to(device) for part in (inputs, labels, torch.ones(SLOTS).long())))
-    carry = Carry.empty(network, SLOTS, dtype).to(device, dtype)
-    objective = SegmentObjective(config, lay_out(config, 1), lambda rows: rows)
-    draws = Draws((0,), range(SLOTS), SLOTS, torch.device(device.replace("meta", "cpu")))
+    torch.manual_seed(0)
+    network = Network(config.model, task).to(device)
+    columns = (*task.generate(SLOTS, np.random.default_rng(0)), np.ones(SLOTS))
+    batch = Batch(*(torch.tensor(column).long().to(device) for column in columns))
+    carry = Carry.empty(network, SLOTS, dtype)
     with around():
         recursion = Recursion(network, Execution(dtype, checkpoint=True))
-        loss = sum(objective(recursion, carry, batch, range(SLOTS), draws).losses.values())
+        loss = sum(Objective(config).segment(recursion, batch, carry).terms.values())
         gradients = torch.autograd.grad(256 * loss, list(network.parameters()))
     return loss.detach(), torch.cat([gradient.flatten() for gradient in gradients]) / 256
 
@@ -87,15 +80,17 @@ def _waiting_is_an_error():
         torch.cuda.set_sync_debug_mode("default")
 
 
-@pytest.mark.parametrize("mixer", MIXERS)
+@pytest.mark.parametrize(
+    ("mixer", "task"), [*((mixer, SUDOKU) for mixer in MIXERS), ("groups", GROUPS)], ids=str
+)
 @pytest.mark.parametrize("device", ["meta", GPU])
-def test_a_segment_stays_on_its_device_and_never_waits_for_it(device, mixer, monkeypatch):
+def test_a_segment_stays_on_its_device_and_never_waits_for_it(device, mixer, task, monkeypatch):
     """A meta tensor has no values: reading one raises, and so does mixing it with the CPU's."""
     if device == "meta":
         monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
         monkeypatch.setattr("cmm_dist.model.recursion.recomputed", lambda f, *args: f(*args))
     around = _waiting_is_an_error if device == "cuda" else nullcontext
-    loss, gradient = segment(mixer, device, torch.float16, RANDOM, around)
+    loss, gradient = segment(mixer, device, torch.float16, RANDOM, around, task)
     assert loss.device.type == gradient.device.type == device
 
 

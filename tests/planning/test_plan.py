@@ -15,7 +15,9 @@ from cmm_dist.cli import main
 from cmm_dist.config.loader import load_config, presets
 from cmm_dist.config.slots import lay_out
 from cmm_dist.tasks import get_task
-from cmm_dist.tools.plan.estimate import Estimator, gpu_called
+from cmm_dist.tools.plan.estimate import Estimator
+from cmm_dist.tools.plan.gpus import GPUS, gpu_called
+from cmm_dist.tools.plan.plan import benchmark_task
 from cmm_dist.training import loop
 from cmm_dist.training.trainer import Trainer
 from tests import runs
@@ -150,25 +152,24 @@ def test_flops_are_those_of_the_matrix_products():
     trace = estimator.trace(lay_out(config, 1))
 
     # 21 calls forward and 7 backward, at twice the cost, of two blocks each.
-    assert trace.flops_per_slot == pytest.approx(35 * 2 * block, rel=0.01)
+    assert estimator.flops_per_slot(trace) == pytest.approx(35 * 2 * block, rel=0.01)
 
 
 @pytest.mark.parametrize(
     "preset", [p for p in presets() if load_config(p).data.task in (None, *plugins.names("task"))]
 )
-def test_every_preset_fits_one_t4(preset, tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_every_preset_fits_one_t4(preset):
+    config = load_config(preset)
+    estimator = Estimator(config, benchmark_task(config), "fp16")
 
-    planned = plan(capsys, f"--config={preset}", "--gpu=t4")
-
-    assert planned["fits"] and planned["memory_bytes"]["with_overhead"] < 16e9
+    assert estimator.memory(1).with_overhead < min(16e9, GPUS["t4"].memory)
     tasks = {
         "groups": "groups of up to 81 cells and 9 values",
         "maze": "30x30 maze",
         "arc": "30x30 ARC",
         "": "9x9 Sudoku",
     }
-    assert planned["task"] == next(task for word, task in tasks.items() if word in preset)
+    assert str(estimator.task) == next(task for word, task in tasks.items() if word in preset)
 
 
 @pytest.mark.parametrize(
@@ -212,7 +213,7 @@ def test_a_strided_term_costs_the_flops_of_its_share_of_the_slots():
     def flops(stride):
         shallow = ["model.h_cycles=1", "model.l_cycles=1", "train.batch_size=16"]
         estimator = estimator_of(*shallow, f"loss.aux_stride={stride}", "loss.terms.equil_x=0")
-        return estimator.trace(lay_out(estimator.config, 1)).flops_per_slot
+        return estimator.trace(lay_out(estimator.config, 1)).uncompiled.segment.flops / 16
 
     # equil_z is one call of two blocks: forward, again for checkpointing, and twice backward.
     block = 2 * 3 * (97 * 512 * 1536 + 512 * 97 * 512)

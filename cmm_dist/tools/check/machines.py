@@ -1,4 +1,4 @@
-"""`cmm check`: whatever a long job needs of its machines, tried in a minute on every rank."""
+"""`cmm check`: tries on every rank, in about a minute, what a long job needs of its machines."""
 
 import fcntl
 import logging
@@ -33,7 +33,7 @@ _GRADIENT_NUMBERS, _REPEATS = 5_000_000, 5  # the gradient of sudoku_512
 
 
 def _require_of_all(world: World, complaint: str | None, remedy: str) -> None:
-    """Every rank raises if any has a complaint."""
+    """Raise on every rank if any rank has a complaint."""
     own = complaint and f"rank {world.rank} on {os.uname().nodename} {complaint}"
     if complaints := [text for text in world.collect(own) if text]:
         more = f" (and {len(complaints) - 1} more)" if complaints[1:] else ""
@@ -90,11 +90,6 @@ def _all_reduce(world: World) -> str:
     )
 
 
-def _make_scratch(folder: Path) -> Path:
-    with explained(f"cannot write to {folder}", "; name another --dir", CmmError):
-        return Path(tempfile.mkdtemp(prefix=".cmm-check-", dir=folder))
-
-
 def _appears(path: Path) -> bool:
     deadline = time.monotonic() + _VISIBLE_WITHIN_S
     while not path.exists() and time.monotonic() < deadline:
@@ -102,11 +97,11 @@ def _appears(path: Path) -> bool:
     return path.exists()
 
 
-def _folder(world: World, scratch: Path) -> str:
-    """Only rank 0 needs it. Where others see it too, its locks must hold between them."""
+def _locks(world: World, scratch: Path) -> str:
+    """Only rank 0 needs the folder. If other ranks see it too, its locks must hold among them."""
     folder, sees = scratch.parent, _appears(scratch)
     sharing = [rank for rank, seen in enumerate(world.collect(sees)) if seen]
-    # Each of these holds a lock of its own, and must be refused its neighbour's.
+    # Each rank that sees the folder takes a lock, and must then be refused its neighbour's.
     neighbour = next((rank for rank in sharing if rank > world.rank), 0)
     remedy = "Two jobs could then write one run folder; use another file system"
     held, complaint = None, None
@@ -118,7 +113,7 @@ def _folder(world: World, scratch: Path) -> str:
         complaint = f"cannot write and lock a file in {folder}: {error.strerror}"
     try:
         _require_of_all(world, complaint, remedy)
-        _require_of_all(world, _unless_refused(scratch, neighbour) if sees else None, remedy)
+        _require_of_all(world, _try_lock_of(scratch, neighbour) if sees else None, remedy)
     finally:
         if held:
             held.close()
@@ -129,7 +124,8 @@ def _folder(world: World, scratch: Path) -> str:
     return f"{folder}: {who}; {free:,.0f} GB free"
 
 
-def _unless_refused(scratch: Path, owner: int) -> str | None:
+def _try_lock_of(scratch: Path, owner: int) -> str | None:
+    """Return a complaint, unless the lock that the rank `owner` holds is refused."""
     path = scratch / f"lock-{owner}"
     try:
         _appears(path)
@@ -140,6 +136,19 @@ def _unless_refused(scratch: Path, owner: int) -> str | None:
     except OSError as error:
         return f"cannot try the lock of rank {owner} in {scratch.parent}: {error.strerror}"
     return f"was given a lock that rank {owner} holds in {scratch.parent}"
+
+
+def _folder(world: World, folder: Path) -> str:
+    def make_scratch() -> Path:
+        with explained(f"cannot write to {folder}", "; name another --dir", CmmError):
+            return Path(tempfile.mkdtemp(prefix=".cmm-check-", dir=folder))
+
+    scratch = world.on_main(make_scratch)
+    try:
+        return _locks(world, scratch)
+    finally:
+        if world.is_main:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _hangs(name: str) -> None:
@@ -161,31 +170,21 @@ def _in_time(name: str, action: Callable[[], T]) -> T:
         alarm.cancel()
 
 
-def _in_scratch(world: World, folder: Path) -> str:
-    scratch = world.on_main(partial(_make_scratch, folder))
-    try:
-        return _folder(world, scratch)
-    finally:
-        if world.is_main:
-            shutil.rmtree(scratch, ignore_errors=True)
-
-
 def _is_on_gpus(world: World) -> bool:
     return world.device.type == "cuda"
 
 
 def check_cluster(folder: Path, preset: Config | None = None, compile: str | bool = "auto") -> None:
-    """Print one line a check. All of them run, and then any failure is an error.
+    """Print a line for each check. All of them run, and then any failure is an error.
 
-    With a `preset`, a few of its steps are measured too; GPUs get the paper's by default.
-    `compile` is as `engine.compile`.
+    With a `preset`, a few of its steps are measured too. On GPUs the default is the paper's model.
+    `compile` takes the values of `engine.compile`.
     """
-    log.setLevel(max(log.level, logging.WARNING))  # of the tiny run, only its result matters
+    log.setLevel(max(log.level, logging.WARNING))  # the tiny run's progress is of no interest
     world = _in_time("the start", partial(join_world, preset.engine if preset else EngineConfig()))
 
-    from cmm_dist.tools.check import (
-        model as check_model,  # DeepSpeed may load only once the device is chosen
-    )
+    # This imports DeepSpeed, which may load only once the device is chosen.
+    from cmm_dist.tools.check import model as check_model
 
     def say(verdict: str, name: str, detail: str) -> None:
         if world.is_main:
@@ -194,7 +193,7 @@ def check_cluster(folder: Path, preset: Config | None = None, compile: str | boo
     checks: dict[str, Callable[[World], str]] = {
         "devices": _devices,
         "all-reduce": _all_reduce,
-        "folder": partial(_in_scratch, folder=folder),
+        "folder": partial(_folder, folder=folder),
         "fp16 step": check_model.fp16_step,
         "precision": check_model.fp16_against_fp32,
     }

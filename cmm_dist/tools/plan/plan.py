@@ -10,9 +10,9 @@ from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import Task, kind_named, kinds_to_try
-from cmm_dist.tools.plan.advice import settings_that_fit, with_changes
-from cmm_dist.tools.plan.estimate import GPUS, LAUNCH_US, Estimator, Gpu
-from cmm_dist.tools.plan.trace import Trace
+from cmm_dist.tools.plan.estimate import LAUNCH_US, Estimator
+from cmm_dist.tools.plan.gpus import GPUS, Gpu
+from cmm_dist.training.trace import Trace
 
 _WAYS = {"compiled": True, "uncompiled": False}
 
@@ -48,7 +48,7 @@ def benchmark_task(config: Config, name: str | None = None) -> Task:
 
 
 def _data(config: Config, task_name: str | None) -> tuple[Task, int, str]:
-    """The task, the training puzzles, and where those two come from."""
+    """The task, the number of training puzzles, and where those two come from."""
     path = config.data.path
     if task_name is None and has_shards(config):
         manifest = read_manifest(shard_folder(path))
@@ -108,10 +108,10 @@ def make_plan(
     fits = memory.with_overhead <= capacity
     advice = []
     if not fits:
-        fitting = settings_that_fit(estimator, ranks, capacity)
+        fitting = estimator.settings_that_fit(ranks, capacity)
         advice.append(f"To fit, add {fitting}" if fitting else "To fit, lower model.hidden_size")
     elif config.engine.activation_checkpointing:
-        keeping = with_changes(estimator, {"engine.activation_checkpointing": False})
+        keeping = estimator.with_settings({"engine.activation_checkpointing": False})
         if keeping.memory(ranks).with_overhead <= capacity:
             advice.append("engine.activation_checkpointing=false also fits, and is faster")
     if traffic.repulsion > sum(traffic) / 2:
@@ -126,7 +126,7 @@ def make_plan(
         "data": origin,
         "ranks": ranks,
         "precision": estimator.precision,
-        "parameters": estimator.network().parameter_count(),
+        "parameters": estimator.network.parameter_count(),
         "slots": len(layout.shares[0]),
         "micro_batches": layout.micro_batches,
         "cluster": asdict(cluster) | {"sheet": cluster.device._asdict()},
