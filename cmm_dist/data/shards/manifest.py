@@ -135,12 +135,27 @@ def read_manifest(folder: Path | str) -> Manifest:
             f"back with `mv {old} {folder}`, or build again"
         )
     try:
-        content = {"reveal": 0} | json.loads(path.read_bytes())  # optional in version 1
+        return parse_manifest(path.read_bytes(), str(path))
+    except (FileNotFoundError, NotADirectoryError):
+        what = f"{folder} has no {MANIFEST}" if path.parent.is_dir() else f"no folder {folder}"
+        raise UserError(
+            f"there are no shards: {what}. Build them with `cmm shards --out {folder}`, adding "
+            "--task maze for mazes, and --train FILE or --generate for other puzzles than the "
+            "benchmark's"
+        ) from None
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}") from None
+
+
+def parse_manifest(text: bytes, name: str) -> Manifest:
+    """`name` is the file's path or URL, for messages."""
+    try:
+        content = {"reveal": 0} | json.loads(text)  # optional in version 1
         if content["format"] != FORMAT:
             raise ValueError("another format")
         if content["format_version"] != FORMAT_VERSION:
             raise UserError(
-                f"{path} has format version {content['format_version']}, and this release reads "
+                f"{name} has format version {content['format_version']}, and this release reads "
                 f"version {FORMAT_VERSION}; upgrade cmm-dist, or rebuild it with `cmm shards`"
             )
         shards = tuple(
@@ -162,17 +177,8 @@ def read_manifest(folder: Path | str) -> Manifest:
             raise ValueError("it disagrees with itself")
         if not all(SHARD_NAME.fullmatch(shard.name) for shard in shards):
             raise ValueError("a shard has a foreign name")
-    except (FileNotFoundError, NotADirectoryError):
-        what = f"{folder} has no {MANIFEST}" if path.parent.is_dir() else f"no folder {folder}"
-        raise UserError(
-            f"there are no shards: {what}. Build them with `cmm shards --out {folder}`, adding "
-            "--task maze for mazes, and --train FILE or --generate for other puzzles than the "
-            "benchmark's"
-        ) from None
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, StopIteration, RecursionError):
-        raise UserError(f"{path} is damaged, or is not a shard manifest; {REBUILD}") from None
+        raise UserError(f"{name} is damaged, or is not a shard manifest; {REBUILD}") from None
     return manifest
 
 

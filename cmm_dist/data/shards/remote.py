@@ -13,6 +13,7 @@ from cmm_dist.data.shards.manifest import (
     MANIFEST,
     SPLITS,
     Shard,
+    parse_manifest,
     read_manifest,
     verify_shards,
 )
@@ -65,10 +66,7 @@ def _cached(url: str, root: Path) -> Path:
         with tempfile.TemporaryDirectory(dir=root / "shards") as scratch:
             manifest = Path(scratch) / MANIFEST
             _download(_inside(url, MANIFEST), manifest, _MAX_MANIFEST)
-            try:
-                read_manifest(scratch)
-            except UserError as error:
-                raise UserError(str(error).replace(scratch, without_secrets(url))) from None
+            parse_manifest(manifest.read_bytes(), without_secrets(_inside(url, MANIFEST)))
             digest = sha256_of(manifest)
             folder = root / "shards" / digest[:16]
             folder.mkdir(exist_ok=True)
