@@ -18,7 +18,7 @@ model:
 act: {max_segments: 16}
 train:
   batch_size: 384
-  micro_batch_size: 128  # for a 16 GB GPU; null is faster on a larger one
+  micro_batch_size: 128  # for a 16 GB GPU; null needs 38 GB
   max_steps: 8000
   max_minutes: 55  # on a GPU that is too slow for the steps, the cosine follows the clock
 loss:
