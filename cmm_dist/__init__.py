@@ -133,9 +133,14 @@ def train(
     return api.train(config, settings or {}, ranks, callbacks)
 
 
-def evaluate(model: str | Path, data: str | Path, ranks: int = 1, **options: Any) -> dict[str, Any]:
-    """What `cmm eval --json` prints. `options` are its flags: `limit=100, early_stop=True`."""
-    from cmm_dist.evaluation.options import options_from
-    from cmm_dist.tools import evaluate as evaluation
+def evaluate(
+    model: "str | Path | Model", data: str | Path, ranks: int = 1, **options: Any
+) -> dict[str, Any]:
+    """Return what `cmm eval --json` prints. `options` are its flags: `limit=100, early_stop=True`.
 
-    return evaluation.evaluate(os.fspath(model), os.fspath(data), options_from(options), ranks)
+    `model` is a path, a name or a live model.
+    """
+    from cmm_dist.evaluation.options import EvalOptions
+    from cmm_dist.tools.evaluate import evaluate
+
+    return evaluate(model, os.fspath(data), EvalOptions.of(**options), ranks)

@@ -26,6 +26,5 @@ optim:
   schedule: cosine
   final_ratio: 0.02
 ema: {decay: 0.98}
-eval: {segments: 2}
 solve: {segments: 2}
 engine: {compile: true}

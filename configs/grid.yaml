@@ -25,6 +25,6 @@ optim:
   schedule: cosine
   final_ratio: 0.02
 ema: {decay: 0.99}
-eval: {limit: 64, segments: 4}
+eval: {limit: 64, segments: 4}  # fewer segments than at test time, to keep evaluations short
 solve: {h_cycles: 8, segments: 16}
 engine: {compile: false}

@@ -24,6 +24,6 @@ optim:
   schedule: cosine
   final_ratio: 0.02
 ema: {decay: 0.995}
-eval: {limit: 64, segments: 2}
+eval: {limit: 64, segments: 2}  # fewer segments than at test time, to keep evaluations short
 solve: {h_cycles: 32, segments: 4, restarts: 256, noise: 0.25, noise_kind: held}
 engine: {compile: true}

@@ -24,6 +24,6 @@ optim:
   schedule: cosine
   final_ratio: 0.02
 ema: {decay: 0.998}
-eval: {limit: 96}
+eval: {limit: 96, segments: 16}  # fewer segments than at test time, to keep evaluations short
 solve: {h_cycles: 16, segments: 128}
 engine: {compile: true}

@@ -28,6 +28,6 @@ optim:
   schedule: cosine
   final_ratio: 0.02
 ema: {decay: 0.99}
-eval: {limit: 256, segments: 2}
+eval: {limit: 256}
 solve: {segments: 2}  # it loses its answers if it runs on
 engine: {compile: false}

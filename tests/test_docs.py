@@ -71,7 +71,7 @@ def test_the_python_page_describes_everything_that_the_package_exports():
 def test_each_commands_help_has_an_example_that_parses():
     (commands,) = build_parser()._subparsers._group_actions
 
-    assert len(commands.choices) == 12
+    assert len(commands.choices) == 13
     for name, parser in commands.choices.items():
         example = parser.epilog.splitlines()[1]
         assert parse_arguments(shlex.split(example.split("cmm ", 1)[1])).command == name

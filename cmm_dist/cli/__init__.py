@@ -1,7 +1,7 @@
 """The `cmm` command.
 
 Each module named in COMMANDS has a docstring (its help), EXAMPLE, `configure(parser)` and
-`run(args)`. Heavy imports stay inside `run`, so that `cmm --help` answers at once.
+`run(args)`. Heavy imports stay inside those two, so that `cmm --help` answers at once.
 """
 
 import argparse
@@ -22,6 +22,7 @@ COMMANDS = {
     "train": "train",
     "eval": "evaluate",
     "solve": "solve",
+    "scaling": "scaling",
     "inspect": "inspect",
     "import": "import_weights",
     "plan": "plan",
@@ -33,7 +34,8 @@ COMMANDS = {
 }
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(words: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
+    """Only the commands that occur in `words` get their arguments, which may take imports."""
     parser = argparse.ArgumentParser(
         prog="cmm", description="Train and use the Contraction Mapping Model on Sudoku and mazes."
     )
@@ -49,7 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
             epilog=f"example:\n  {module.EXAMPLE}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        module.configure(command)
+        if name in words:
+            module.configure(command)
         command.add_argument(
             "--plugin",
             action="append",
@@ -83,7 +86,7 @@ def exit_status_of(action: Callable[[], int | None]) -> int:
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = build_parser()
+    parser = build_parser(sys.argv[1:] if argv is None else argv)
     args, rest = parser.parse_known_args(argv)
     # argparse takes one run of positionals; key=value may stand on both sides of a flag.
     if rest and hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):

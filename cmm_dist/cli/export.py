@@ -8,7 +8,7 @@ gives our own logits from it.
 import argparse
 from pathlib import Path
 
-from cmm_dist.cli.model_flags import positive
+from cmm_dist.cli.options import at_least
 from cmm_dist.log import log
 
 EXAMPLE = "cmm export sudoku-lean --onnx sudoku.onnx --segments 16"
@@ -20,9 +20,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--onnx", type=Path, required=True, metavar="FILE", help="the file to write")
     add(
         "--segments",
-        type=positive,
+        type=at_least(1),
         metavar="N",
-        help="that the file runs (default: what the model recommends, else 16)",
+        help="that the file runs (default: the model's own, or else 16)",
     )
     add(
         "--like",

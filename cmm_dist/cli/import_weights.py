@@ -6,7 +6,7 @@ It reads all_config.yaml beside the checkpoint, and loads tensors only, never co
 import argparse
 from pathlib import Path
 
-from cmm_dist.cli.model_flags import positive
+from cmm_dist.cli.options import at_least
 
 EXAMPLE = "cmm import checkpoints/trm-sudoku/step_65100 --out models/trm"
 
@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--task", metavar="NAME", help="default: what the data or the vocabulary's size says")
     add(
         "--size",
-        type=positive,
+        type=at_least(1),
         metavar="N",
         help="side of the board (default: what the tensors say, else 9 or 30)",
     )

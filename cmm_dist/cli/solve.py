@@ -1,6 +1,7 @@
 """Solve puzzles with a trained model, and draw the boards.
 
 The answer is the network's alone. It counts as solved only if it obeys the puzzle's rules.
+The exit status is 1 if any puzzle is left unsolved, and 2 for bad input.
 """
 
 import argparse
@@ -11,23 +12,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cmm_dist.cli.model_flags import COMPILE, add_model_flags
-from cmm_dist.cli.options import option
+from cmm_dist.cli.flags import add_options, options_from
 from cmm_dist.log import log, printable
 
 if TYPE_CHECKING:
     from rich.text import Text
 
     from cmm_dist.evaluation.scorer import Scorer
-    from cmm_dist.evaluation.solve import Solution
+    from cmm_dist.evaluation.solution import Solution
 
 EXAMPLE = "cmm solve puzzles.txt --picture forming.png"
 _HINTS = ("start", "goal", "wall")
-_OPTIONS = ("segments", "restarts", "noise", "variants", "skip_bad", "batch_size")
 _STYLES = {"solved": "bold green", "unsolved": "bold red", "unchecked": "bold"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    from cmm_dist.evaluation.options import SolveOptions
+
     add = parser.add_argument
     add("puzzles", metavar="FILE|-|PUZZLE", help="a file, standard input, or a puzzle's text")
     add(
@@ -35,66 +36,48 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a run folder, a model folder, hf://OWNER/NAME or a shipped model's name "
         "(default: the shipped model that fits the puzzles)",
     )
-    add("--json", action="store_true", help="print one JSON object a puzzle")
+    add("--json", action="store_true", help="print a JSON object for each puzzle")
     add(
         "--picture",
         type=Path,
         metavar="FILE",
         help="save the first puzzle's answer forming, segment by segment, as .png, .svg or .pdf",
     )
-    add("--start", metavar="X,Y", help="of a maze: its column and row, from 0 at the top left")
-    add("--goal", metavar="X,Y", help="of a maze, likewise")
+    add("--start", metavar="X,Y", help="a maze's start: column and row, from 0 at the top left")
+    add("--goal", metavar="X,Y", help="a maze's goal, in the same form")
     add("--wall", metavar="CHARACTERS", help="a maze's walls, where that is not clear")
-    add(
-        "--option",
-        type=option,
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="a hint for the file's reader, such as colours=3 for a graph",
-    )
-    add_model_flags(parser, default="what the model recommends, else ")
+    add_options(parser, SolveOptions)
 
 
 def _import_torch() -> None:
-    """Its objects last as long as the process. Collections would walk them all, also at exit."""
+    """Keep torch's objects out of garbage collection, which would walk them all, also at exit."""
     if "torch" not in sys.modules:
         gc.disable()
-        import cmm_dist.evaluation.scorer  # noqa: F401
+        import cmm_dist.evaluation.model  # noqa: F401
 
         gc.freeze()
         gc.enable()
 
 
-def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Scorer, str | bool]":
-    """With what finds them, and its precision."""
+def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Scorer]":
+    """The solutions as they are found, and the scorer that finds them."""
     from cmm_dist.data.readers.questions import open_questions
-    from cmm_dist.evaluation import runtime
-    from cmm_dist.evaluation.options import Options
-    from cmm_dist.evaluation.protocol import choose_protocol
+    from cmm_dist.evaluation.model import Model
+    from cmm_dist.evaluation.options import SolveOptions
     from cmm_dist.evaluation.scorer import scorer_for
     from cmm_dist.evaluation.shipped import LIKELIEST, shipped_model_for
     from cmm_dist.model.hardware import tune_cpu
-    from cmm_dist.storage.model_folder import load_with_embeddings
 
-    model, given = args.model, args.puzzles
-    hints = {name: getattr(args, name) for name in _HINTS if getattr(args, name)}
-    hints |= dict(args.option)
-    if model is None:
-        given = open_questions(given, args.skip_bad, LIKELIEST, hints)
-        model = shipped_model_for(given.task)
-    network, card, table = load_with_embeddings(model)
-    if hints and args.model:
-        given = open_questions(given, args.skip_bad, network.takes, hints)
-    protocol = choose_protocol(
-        card.model, card.solve, args.segments, args.restarts, args.noise, args.seed
-    )
-    flags = {name: getattr(args, name) for name in _OPTIONS} | {"compile": COMPILE[args.compile]}
-    scorer = scorer_for(network, protocol, Options.model_validate(flags))
+    hints = [(hint, getattr(args, hint)) for hint in _HINTS if getattr(args, hint)]
+    args.option = hints + (args.option or [])
+    name, given, options = args.model, args.puzzles, options_from(args, SolveOptions)
+    if name is None:
+        given = open_questions(given, options.skip_bad, LIKELIEST, options.hints)
+        name = shipped_model_for(given.task)
+    model = Model.load(name, options.device, options.precision)
     tune_cpu()
-    recursion = runtime.prepare(network, args.device, args.precision)
-    precision = runtime.describe_execution(recursion)["precision"]
-    return scorer.solve(recursion, given, table, bool(args.picture)), scorer, precision
+    scorer = scorer_for(model, options)
+    return scorer.solve(given, history=bool(args.picture)), scorer
 
 
 def _harmless(text: "Text | str") -> "Text | str":
@@ -103,7 +86,7 @@ def _harmless(text: "Text | str") -> "Text | str":
     return printable(plain) if isinstance(plain, str) and printable(plain) != plain else text
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     from rich.console import Console
     from rich.text import Text
 
@@ -112,11 +95,11 @@ def run(args: argparse.Namespace) -> None:
             raise BrokenPipeError  # rich would call sys.exit(1), which we take for a plugin's fault
 
     if args.picture:
-        from cmm_dist.evaluation.picture import require_writable
+        from cmm_dist.evaluation.picture import PICTURE
 
-        require_writable(args.picture)
+        PICTURE.check(args.picture, [args.puzzles, args.model])
     _import_torch()
-    solutions, scorer, precision = _solutions(args)
+    solutions, scorer = _solutions(args)
     console = Output(highlight=False, markup=False, emoji=False, soft_wrap=True)
     count = solved = faulty = 0
     for count, solution in enumerate(solutions, 1):
@@ -132,12 +115,13 @@ def run(args: argparse.Namespace) -> None:
         if args.picture and count == 1:
             solution.picture(args.picture)
             log.info(f"saved the first puzzle's picture as {args.picture}")
-    how = f"{scorer.protocol}, {precision}"
+    how = f"{scorer.protocol}, {scorer.model.chosen_precision}"
     if not scorer.task.has("check"):
         log.info(f"answered {count:,}, with no checker to judge them ({how})")
-        return
+        return 0
     log.info(f"solved {solved:,} of {count:,} ({how})")
     if faulty:
         log.info(f"{faulty:,} {'has' if faulty == 1 else 'have'} no solution; check the clues")
     if solved + faulty < count:
         log.info("more --segments or --restarts may solve the rest")
+    return int(solved < count)

@@ -19,6 +19,7 @@ _DEFAULT_SCALE = 0.004
 # The settings whose default has changed, with the value that format 1 gave them when absent.
 _FORMAT_1_DEFAULTS = {
     "act.halting": "bce",
+    "eval.segments": 16,
     "loss.repulsion_group": None,
     "loss.balance.rule": "equal",
     "optim.follow_minutes": False,

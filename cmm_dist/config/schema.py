@@ -12,6 +12,7 @@ from cmm_dist.utils.urls import values_without_secrets
 
 Term = str  # one of TERMS, or a plugin's
 TERMS: tuple[Term, ...] = tuple(plugins.BUILT_IN["loss"])
+PAPER_SEGMENTS = 16
 Precision = Literal["fp32", "fp16", "bf16"]
 NoiseKind = Literal["additive", "multiplicative", "held"]
 
@@ -235,7 +236,7 @@ class EmaConfig(Section):
 class EvalConfig(Section):
     limit: Count | None = 2000
     batch_size: Positive | None = None
-    segments: Positive = 16
+    segments: Positive | None = None  # null: as many as the model runs everywhere else
     variants: Positive | None = 16  # of a few-shot task, that vote
     extra_clues: Count = 0  # for the figure `eased`
 
@@ -248,6 +249,11 @@ class Advice(Section):
     noise: Amount | None = None
     noise_kind: NoiseKind | None = None
 
+    @property
+    def default_segments(self) -> int:
+        """The segments that a model runs in any command or function that is not given a number."""
+        return self.segments or PAPER_SEGMENTS
+
 
 class SolveConfig(Advice):
     h_cycles: Positive | None = None  # of the model that is evaluated and exported
@@ -255,6 +261,10 @@ class SolveConfig(Advice):
     @property
     def advice(self) -> Advice:
         return Advice(**self.model_dump(exclude={"h_cycles"}))
+
+    def applied_to(self, model: ModelConfig) -> ModelConfig:
+        """The network's settings at test time."""
+        return model.model_copy(update={"h_cycles": self.h_cycles or model.h_cycles})
 
     @model_validator(mode="after")
     def _restarts_differ(self) -> Self:
@@ -325,6 +335,11 @@ class Config(Section):
         copy = self.model_copy()
         copy._origin = _Origin(keys)
         return copy
+
+    @property
+    def eval_segments(self) -> int:
+        """The number of segments in the run's own evaluations."""
+        return self.eval.segments or self.solve.default_segments
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

@@ -1,266 +1,231 @@
-"""From the attempts at labelled puzzles to the figures of an evaluation."""
+"""Evaluation: one function from a model and labelled puzzles to a row for each puzzle.
 
-import hashlib
-import re
-from collections import Counter, defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+Training, `cmm eval`, sweeps and reports all call it. Rank 0 alone reads the puzzles. It deals out
+parts whose size does not depend on the number of ranks, and joins their rows in order. A puzzle
+thus shares its batch with the same others, and meets the same rounding, on any number of ranks
+and after any restart.
+"""
+
+import copy
+import typing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
+from cmm_dist import __version__
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.evaluation.protocol import PAPER_SEGMENTS, Protocol
-from cmm_dist.evaluation.scores import Tally, exactly_right
-from cmm_dist.evaluation.search import Attempt, Goal, Pick
+from cmm_dist.evaluation import dynamics, runtime
+from cmm_dist.evaluation.journal import Journal, key_of
+from cmm_dist.evaluation.memory import require_memory
+from cmm_dist.evaluation.options import EvalOptions
+from cmm_dist.evaluation.predictor import Predictor
+from cmm_dist.evaluation.scorer import Data, Part, Scorer, scorer_for
+from cmm_dist.evaluation.scores import Rows, join_rows, under_prefix, with_prefix
+from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.tasks import Task
 
-# A rating, such as a solver's backtracks, may run from 0 to hundreds.
-_RATING_EDGES = (0, 1, 3, 10, 30, 100, 300, 1000)
+T = TypeVar("T")
+_FOLLOWED = 128  # puzzles whose dynamics are measured by default, if no rows are written
 
 
-def _band_name(band: int) -> str:
-    if band < 0:
-        return "unrated"
-    if band == 0:
-        return f"below {_RATING_EDGES[0]}"
-    if band == len(_RATING_EDGES):
-        return f"{_RATING_EDGES[-1]} and up"
-    return f"{_RATING_EDGES[band - 1]} to <{_RATING_EDGES[band]}"
+class Ranks(typing.Protocol):
+    """What evaluation needs of `distributed.world.World`."""
+
+    @property
+    def rank(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    def on_main(self, action: Callable[[], T]) -> T: ...
+    def collect(self, own: T) -> list[T]: ...
 
 
-def _summary(tally: Tally, task: Task) -> dict[str, Any]:
-    return {**tally.metrics(task), "intervals": tally.intervals(task)}
+class Alone:
+    """The ranks of a single process."""
+
+    rank, size = 0, 1
+
+    def on_main(self, action: Callable[[], T]) -> T:
+        return action()
+
+    def collect(self, own: T) -> list[T]:
+        return [own]
 
 
 @dataclass
-class Counts:
-    """What some puzzles add to an evaluation. Whole numbers, so their order does not matter."""
+class Evaluation:
+    """What `evaluate` found. On every rank but the first, the rows are empty."""
 
-    tallies: dict[tuple[str, Any], Tally] = field(default_factory=lambda: defaultdict(Tally))
-    """By figure and band of rating; and again by figure and size, which is text."""
-    segments: Counter[str] = field(default_factory=Counter)
-    """By figure, and all that is `computed`. Also the puzzles `ever` right, and `lost` again."""
-    found: Counter[tuple[int, int]] = field(default_factory=Counter)
-    """The checker's picks, by run and segment."""
+    rows: Rows
+    """A row for each puzzle. Columns under `sample/` and `dynamics/` cover only the first ones."""
+    scorer: Scorer
+    recursion: Recursion
+    journal: Journal | None
 
-    def add(self, other: "Counts") -> None:
-        for key, tally in other.tallies.items():
-            self.tallies[key] += tally
-        self.segments.update(other.segments)
-        self.found.update(other.found)
+    def metrics(self) -> dict[str, float]:
+        return self.scorer.metrics(self.rows)
 
-    def to_lists(self) -> list[Any]:
-        tallies = [[*key, tally.counts()] for key, tally in self.tallies.items()]
-        return [tallies, list(self.segments.items()), [[*k, n] for k, n in self.found.items()]]
+    def sample(self) -> tuple[Puzzles, np.ndarray]:
+        """The first `keep` puzzles, and the answers that were scored."""
+        task = self.scorer.task
+        none, kept = np.zeros((0, task.seq_len)), under_prefix("sample", self.rows)
+        names = ("question", "label", "answer")
+        questions, labels, answers = (kept.get(n, none).astype(task.token_type) for n in names)
+        return Puzzles(task, questions, labels), answers
 
-    @classmethod
-    def from_lists(cls, lists: list[Any]) -> "Counts":
-        tallies, segments, found = lists
-        return cls(
-            defaultdict(Tally, {(name, band): Tally.from_counts(n) for name, band, n in tallies}),
-            Counter(dict(segments)),
-            Counter({(run, segment): n for run, segment, n in found}),
+    @property
+    def dynamics(self) -> Rows:
+        """The columns of `dynamics.follow`, if the options asked for them."""
+        return under_prefix("dynamics", self.rows)
+
+    def report(self) -> dict[str, Any]:
+        """How the puzzles were run, their scores, and the summary of their dynamics."""
+        report = runtime.describe_execution(self.recursion) | self.scorer.report(self.rows)
+        if followed := self.dynamics:
+            report["dynamics"] = dynamics.means_by_segment(followed, self.scorer.task)
+            report["outcomes"] = dynamics.count_outcomes(followed)
+        return report
+
+    def columns(self) -> Rows:
+        """What `--rows` writes. The dynamics are None for the puzzles that were not followed."""
+        columns = dict(self.scorer.rows(self.rows))
+        for name, values in (dynamics.at_the_end(self.dynamics) if self.dynamics else {}).items():
+            columns[name] = np.full(len(columns["key"]), None)
+            columns[name][: len(values)] = values
+        return columns
+
+
+def evaluate(
+    model: Predictor,
+    data: Data,
+    options: EvalOptions | None = None,
+    ranks: Ranks | None = None,
+    *,
+    keep: int = 0,
+    execution: Execution | None = None,
+    quiet: bool = True,
+    fingerprint: Mapping[str, Any] | None = None,
+    on_segment: Callable[[], None] = lambda: None,
+    on_progress: Callable[[int, int | None], None] = lambda done, total: None,
+) -> Evaluation:
+    """Score `model` where it lies on `data`: a path, a URL or blocks of puzzles. A collective.
+
+    The first `keep` puzzles and their answers are kept as a sample. A trainer passes the
+    `execution` that it knows to work. With a `fingerprint` of the model's weights and code,
+    progress is kept in a journal, from which the same evaluation resumes after a kill.
+    """
+    options, ranks = options or EvalOptions(), ranks or Alone()
+    if options.dynamics:
+        # The dynamics run each batch again, and must meet the same rounding as its scores did.
+        options, model = options.model_copy(update={"compile": False}), copy.copy(model)
+        model.precision = "fp32" if model.precision == "auto" else model.precision
+    scorer = scorer_for(model, options)
+    parts: Iterable[Part] = ()
+
+    def plan() -> tuple[Task, Execution, int]:
+        nonlocal parts
+        scorer.open(data, quiet)
+        recursion = model.recursion(scorer.task, execution)
+        slots = options.batch_size or runtime.default_slots(recursion)
+        parts = scorer.parts(slots)
+        if not execution:
+            recursion, parts = scorer.prepare(recursion, parts, slots)
+        if options.dynamics:
+            require_memory(recursion, dynamics.jacobian_batch_size(recursion), gradient=True)
+        return scorer.task, recursion.execution, slots
+
+    task, chosen, slots = ranks.on_main(plan)
+    if ranks.rank:
+        scorer.use(task)
+    recursion, journal = model.recursion(task, chosen), None
+    if fingerprint and not ranks.rank:
+        journal = Journal(
+            {"version": __version__, "data": str(data), "slots": slots, "keep": keep, **fingerprint}
+            | {"model": recursion.config.model_dump(), "act": recursion.network.act.model_dump()}
+            | {**vars(scorer.protocol), **runtime.describe_execution(recursion)}
+            | options.model_dump(
+                include={"split", "limit", "early_stop", "dynamics", "singular_values"}
+            )
+            | {"followed": _followed(options), "rows": bool(options.rows)}
         )
 
+    def judge(first: int, part: Part) -> Rows:
+        finished = []
+        for attempts in scorer.attempts(recursion, part, slots, on_segment):
+            finished.append(attempts)
+            on_progress(first + sum(map(len, finished)), scorer.total or options.limit)
+        attempts = np.concatenate(finished)
+        rows = scorer.judge(part, attempts)
+        if first < keep and not task.few_shot:
+            rows |= with_prefix("sample", _sample(scorer, part, attempts, keep - first))
+        if options.dynamics and first < _followed(options):
+            rows |= with_prefix("dynamics", _follow(scorer, recursion, part, first, slots))
+        return rows
 
-@dataclass(frozen=True)
-class _Figure:
-    """One way to choose each puzzle's answer."""
-
-    name: str
-    protocol: str
-    choose: Callable[[Attempt], tuple[np.ndarray, int]]  # the answer, and the segments it took
-
-    def score(self, puzzles: Puzzles, attempts: list[Attempt], counts: Counts) -> np.ndarray:
-        chosen, costs = zip(*map(self.choose, attempts), strict=True)
-        answers = np.stack(chosen)
-        counts.segments[self.name] += sum(costs)
-        ratings = np.full(len(puzzles), np.nan) if puzzles.ratings is None else puzzles.ratings
-        bands = np.where(np.isnan(ratings), -1, np.digitize(ratings, _RATING_EDGES))
-        for band in np.unique(bands).tolist():
-            rows = bands == band
-            counts.tallies[self.name, band] += Tally.of(puzzles[rows], answers[rows])
-        sizes = np.array(puzzles.task.sizes_of(puzzles.inputs))
-        for size in np.unique(sizes).tolist():
-            rows = sizes == size
-            counts.tallies[self.name, size] += Tally.of(puzzles[rows], answers[rows])
-        return answers
-
-    def report(self, counts: Counts, task: Task) -> dict[str, Any]:
-        own = {key: tally for (name, key), tally in counts.tallies.items() if name == self.name}
-        bands = {key: tally for key, tally in own.items() if isinstance(key, int)}
-        sizes = sorted(own.keys() - bands, key=lambda s: ([*map(int, re.findall(r"\d+", s))], s))
-        total = sum(bands.values(), Tally())
-        rated = sorted(bands) if set(bands) != {-1} else []
-        return {
-            "protocol": self.protocol,
-            **_summary(total, task),
-            "mean_segments": counts.segments[self.name] / max(total.puzzles, 1),
-            "by_rating": [{"rating": _band_name(b), **_summary(bands[b], task)} for b in rated],
-            "by_size": [{"size": s, **_summary(own[s], task)} for s in sizes if len(sizes) > 1],
-        }
+    rows = scorer.gather(_on_ranks(judge, parts, ranks, journal))
+    return Evaluation(rows, scorer, recursion, journal)
 
 
-def _fixed_counts(protocol: Protocol, early_stop: bool) -> dict[str, int]:
-    """The figures that take the first run's answer after a set number of segments."""
-    counts: dict[str, int] = {}
-    if early_stop:
-        return counts
-    if not protocol.is_noisy(0) and (protocol.restarts > 1 or protocol.segments >= PAPER_SEGMENTS):
-        counts["paper"] = PAPER_SEGMENTS
-    if protocol.restarts == 1 and counts.get("paper") != protocol.segments:
-        counts["fixed"] = protocol.segments
-    return counts
+def _on_ranks(
+    judge: Callable[[int, Part], Rows], parts: Iterable[Part], ranks: Ranks, journal: Journal | None
+) -> Iterator[Mapping[str, Any]]:
+    """Yield each part's rows on rank 0, in order. `judge` also gets the number of its first row."""
+    waiting, rows_dealt = iter(parts), 0
+    earlier = journal.earlier if journal else {}
+    keys: list[str] = []
+
+    def deal() -> list[tuple[int, Part]]:
+        nonlocal rows_dealt
+        new = []
+        for part in waiting:
+            fields = [np.array(rows_dealt), part.questions, part.embeddings, *part.about]
+            keys.append(key_of(fields) if journal else "")
+            if keys[-1] not in earlier:
+                new.append((rows_dealt, part))
+            rows_dealt += len(part)
+            if len(new) == ranks.size:
+                break
+        return new
+
+    while True:
+        new = ranks.on_main(deal)
+        own = [judge(*work) for work in new[ranks.rank : ranks.rank + 1]]
+        results = (rows for each in ranks.collect(own) for rows in each)
+        for key in keys:
+            if key in earlier:
+                yield earlier[key]
+                continue
+            # As plain lists, so that these rows have the same types as those from a journal.
+            rows = {name: np.asarray(values).tolist() for name, values in next(results).items()}
+            if journal:
+                journal.add(key, rows)
+            yield rows
+        keys.clear()
+        if not new:
+            return
 
 
-def expected_segments(protocol: Protocol, early_stop: bool) -> float:
-    """A guess at what a puzzle costs, before any has run: a quarter need up to two whole runs."""
-    certain = max(_fixed_counts(protocol, early_stop).values(), default=1)
-    return max(certain, protocol.segments * min(protocol.restarts, 2) / 4)
+def _sample(scorer: Scorer, part: Part, attempts: np.ndarray, count: int) -> Rows:
+    answers, _ = scorer.figures.choose(scorer.figures.headline, attempts[:count])
+    return {"question": part.questions[:count], "label": part.about[0][:count], "answer": answers}
 
 
-def _figures(protocol: Protocol, fixed: dict[str, int], task: Task) -> list[_Figure]:
-    def after(name: str, count: int) -> _Figure:
-        noise = f"noise {protocol.noise:g}" if protocol.is_noisy(0) else "no noise"
-        return _Figure(
-            name,
-            f"one run of {count} fixed segments, {noise}",
-            lambda attempt: (attempt.fixed[count], count),
+def _followed(options: EvalOptions) -> int:
+    return options.dynamics_limit or (2**62 if options.rows else _FOLLOWED)
+
+
+def _follow(scorer: Scorer, recursion: Recursion, part: Part, first: int, slots: int) -> Rows:
+    options, puzzles = scorer.eval_options, Puzzles(scorer.task, part.questions, *part.about)
+    wanted = _followed(options) - first
+    return join_rows(
+        dynamics.follow(
+            recursion,
+            puzzles[start : start + slots],
+            scorer.protocol.segments,
+            count=wanted - start,
+            singular_values=max(0, options.singular_values - first - start),
+            with_radius=bool(options.rows),
         )
-
-    def picked(attempt: Attempt, pick: Pick | None) -> tuple[np.ndarray, int]:
-        """Its cost counts the runs as taken one after another, and none after the pick."""
-        if pick is None:
-            return attempt.pick_or_surest(None).answer, protocol.restarts * protocol.segments
-        return pick.answer, pick.run * protocol.segments + pick.segments
-
-    figures = [
-        *(after(name, count) for name, count in fixed.items()),
-        _Figure("halting", f"the halting rule picks: {protocol}", lambda a: picked(a, a.halted)),
-        _Figure("checker", f"the checker picks: {protocol}", lambda a: picked(a, a.accepted)),
-    ]
-    return figures if task.has("check") else figures[:-1]
-
-
-def _accepted_within(
-    found: Counter[tuple[int, int]], puzzles: int, protocol: Protocol
-) -> dict[str, dict[int, float]]:
-    """The checker's share at smaller budgets. `found` counts its picks by (run, segments)."""
-
-    def doublings(limit: int) -> list[int]:
-        return [2**power for power in range((int(limit) - 1).bit_length())] + [int(limit)]
-
-    def share(runs: int, segments: int) -> float:
-        return sum(n for (r, s), n in found.items() if r < runs and s <= segments) / max(puzzles, 1)
-
-    return {
-        "segments": {count: share(1, count) for count in doublings(protocol.segments)},
-        "restarts": {runs: share(runs, protocol.segments) for runs in doublings(protocol.restarts)},
-    }
-
-
-def in_lockstep(protocol: Protocol, early_stop: bool) -> bool:
-    """Whether every puzzle takes the same number of segments."""
-    return protocol.restarts == 1 and not early_stop
-
-
-def goal_of(protocol: Protocol, early_stop: bool) -> Goal:
-    fixed = tuple(_fixed_counts(protocol, early_stop).values())
-    return Goal(halting_pick=True, fixed=fixed, history=in_lockstep(protocol, early_stop))
-
-
-def _headline(protocol: Protocol, fixed: dict[str, int], task: Task) -> str:
-    last = _figures(protocol, fixed, task)[-1].name
-    return list(fixed)[-1] if fixed and protocol.restarts == 1 else last
-
-
-def count(
-    puzzles: Puzzles, attempts: list[Attempt], protocol: Protocol, early_stop: bool
-) -> tuple[Counts, np.ndarray]:
-    """With the answers, [n, cells], of the headline figure."""
-    fixed, counts = _fixed_counts(protocol, early_stop), Counts()
-    answers = {
-        f.name: f.score(puzzles, attempts, counts) for f in _figures(protocol, fixed, puzzles.task)
-    }
-    counts.segments["computed"] = sum(attempt.segments for attempt in attempts)
-    counts.found.update((a.accepted.run, a.accepted.segments) for a in attempts if a.accepted)
-    if in_lockstep(protocol, early_stop):
-        trails = np.stack([attempt.trail for attempt in attempts], 1)
-        right = np.stack([puzzles.right(given) for given in trails])
-        counts.segments.update(
-            ever=int(right.any(0).sum()), lost=int((right.any(0) & ~right[-1]).sum())
-        )
-    return counts, answers[_headline(protocol, fixed, puzzles.task)]
-
-
-def columns(
-    puzzles: Puzzles, attempts: list[Attempt], protocol: Protocol, early_stop: bool
-) -> dict[str, list[Any]]:
-    """A value a puzzle: the headline figure's scores, and `exact` of each other figure."""
-    task, fixed = puzzles.task, _fixed_counts(protocol, early_stop)
-    answers = {
-        figure.name: np.stack([figure.choose(attempt)[0] for attempt in attempts])
-        for figure in _figures(protocol, fixed, task)
-    }
-    main = answers.pop(_headline(protocol, fixed, task))
-    tallies = [Tally.of(puzzles[row], main[row : row + 1]) for row in range(len(main))]
-    scores = [tally.metrics(task) for tally in tallies]
-    ratings = np.full(len(main), np.nan) if puzzles.ratings is None else puzzles.ratings
-    found: dict[str, list[Any]] = {
-        "key": [_key(task.to_text(question)) for question in puzzles.inputs],
-        "rating": [None if np.isnan(rating) else rating for rating in ratings.tolist()],
-        **{name: [own[name] for own in scores] for name in scores[0] if name != "puzzles"},
-        "cells": [tally.cells for tally in tallies],
-        **({"blanks": [tally.blanks for tally in tallies]} if task.has_clues else {}),
-        **{
-            f"{name}_exact": exactly_right(puzzles, given).astype(float).tolist()
-            for name, given in answers.items()
-        },
-    }
-    solved = [_first_solved(puzzles[row], a, protocol) for row, a in enumerate(attempts)]
-    halted = [_when(attempt.halted) for attempt in attempts]
-    for event, times in (("solved", solved), ("halted", halted)):
-        found[f"{event}_at"] = [segment for _, segment in times]
-        if protocol.restarts > 1:
-            found[f"{event}_run"] = [run for run, _ in times]
-    return found
-
-
-def _key(question: str) -> str:
-    """Of its text, since two models may give it other tokens. No spreadsheet reads a number."""
-    return "q" + hashlib.sha256(question.encode()).hexdigest()[:12]
-
-
-def _when(pick: Pick | None) -> tuple[int | None, int | None]:
-    """The run and the segment, each from 1."""
-    return (pick.run + 1, pick.segments) if pick else (None, None)
-
-
-def _first_solved(
-    puzzle: Puzzles, attempt: Attempt, protocol: Protocol
-) -> tuple[int | None, int | None]:
-    """By the checker. Without one, by the label, and in the first run alone."""
-    if puzzle.task.has("check"):
-        return _when(attempt.accepted)
-    trail = np.stack(attempt.trail[: protocol.segments])
-    right = np.flatnonzero(~puzzle.wrong_cells(trail).any(1))
-    return (1, int(right[0]) + 1) if len(right) else (None, None)
-
-
-def summarise(counts: Counts, task: Task, protocol: Protocol, early_stop: bool) -> dict[str, Any]:
-    """Every figure that the protocol yields, under `scores`, and the `headline` one at the top."""
-    fixed = _fixed_counts(protocol, early_stop)
-    scores = {f.name: f.report(counts, task) for f in _figures(protocol, fixed, task)}
-    headline = _headline(protocol, fixed, task)
-    puzzles = scores[headline]["puzzles"]
-    lost = counts.segments["lost"] / max(counts.segments["ever"], 1)
-    within = _accepted_within(counts.found, puzzles, protocol)
-    return {
-        "headline": headline,
-        **scores[headline],
-        "computed_segments": counts.segments["computed"] / max(puzzles, 1),
-        "accepted_within": within if "checker" in scores else None,
-        "lost": lost if in_lockstep(protocol, early_stop) else None,
-        "scores": scores,
-    }
+        for start in range(0, min(len(part), wanted), slots)
+    )

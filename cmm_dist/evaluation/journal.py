@@ -17,7 +17,7 @@ def journal_folder() -> Path:
 
 
 def key_of(fields: Iterable[Any]) -> str:
-    """Of one part of the work, by the arrays among its fields."""
+    """Identify one part of the work by a hash of the arrays among its fields."""
     arrays = (field for field in fields if hasattr(field, "tobytes"))
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
@@ -35,10 +35,12 @@ class Journal:
                     key, value, seconds = json.loads(line)
                     self.earlier[key] = value
         self._origin -= seconds
+        if self.earlier:
+            log.info(f"going on with the evaluation in {self.path}")
 
     @property
     def seconds(self) -> float:
-        """Over all starts."""
+        """The time that the evaluation has taken, over all its starts."""
         return time.perf_counter() - self._origin
 
     def add(self, key: str, value: Any) -> None:

@@ -2,7 +2,9 @@
 
 import copy
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -11,85 +13,66 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmm_dist.config.schema import ModelConfig, SolveConfig
+from cmm_dist.config.schema import SolveConfig
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.sources import PuzzleSource, parse_puzzles
 from cmm_dist.errors import UserError, explained
-from cmm_dist.evaluation.options import Options
-from cmm_dist.evaluation.protocol import PAPER_SEGMENTS, Protocol, choose_protocol
-from cmm_dist.evaluation.runtime import choose_dtype, default_slots, device_of, prepare
+from cmm_dist.evaluation import runtime
+from cmm_dist.evaluation.memory import require_memory, require_room
+from cmm_dist.evaluation.options import SolveOptions
+from cmm_dist.evaluation.predictor import Predictor
+from cmm_dist.evaluation.protocol import Protocol
 from cmm_dist.evaluation.scorer import scorer_for
-from cmm_dist.evaluation.solve import Solution
-from cmm_dist.evaluation.unroll import Unrolled, unroll
-from cmm_dist.model.network import Network
+from cmm_dist.evaluation.solution import Solution
 from cmm_dist.model.recursion import Execution, Recursion, State
-from cmm_dist.storage.card import is_model_folder
-from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.outputs import check_folder
+from cmm_dist.storage.card import Card, locate_model, read_folder
 from cmm_dist.storage.model_folder import export_network, load_with_embeddings
 from cmm_dist.tasks import Task
 
+Tokens = Tensor | np.ndarray
+Identifiers = Tensor | np.ndarray | Sequence[int] | None
 
-class Model:
-    """A network, together with the settings that it recommends at test time.
 
-    The network stays live. You may train it or move it to another device, and every method
-    uses its weights as they are at the time of the call.
-    """
+class Model(Predictor):
+    """A network that can solve puzzles, show its states, and save itself."""
 
-    def __init__(
-        self,
-        network: Network,
-        solve: SolveConfig | None = None,
-        *,
-        task: Task | None = None,
-        embeddings: Embeddings | None = None,
-        notes: Mapping[str, Any] | None = None,
-        precision: str = "auto",
-    ) -> None:
-        """`task` is for a network that trains on smaller boards than it is meant to solve.
-
-        `embeddings` are the puzzle embeddings of a few-shot task.
-        """
-        self.network, self.task = network, task or network.task
-        self.defaults = solve or SolveConfig()
-        self.embeddings, self.notes, self.precision = embeddings, dict(notes or {}), precision
+    card: Card | None = None
+    """What its folder said, if it was loaded from one."""
+    training_settings: dict[str, Any] | None = None
+    """They are saved with it, so that it can be fine-tuned without a preset."""
 
     @classmethod
     def load(cls, name: str | Path, device: str | None = None, precision: str = "auto") -> Self:
         """Open a run, a model folder or a shipped model. `device` defaults to a GPU, if any."""
-        network, card, embeddings = load_with_embeddings(name)
-        prepare(network, device, precision).network.requires_grad_()
+        folder, chosen = locate_model(name), runtime.choose_device(device)
+        runtime.choose_precision(precision, chosen)
+        network, card, embeddings = load_with_embeddings(folder)
         solve = SolveConfig(**card.solve.model_dump())
-        return cls(network, solve, embeddings=embeddings, notes=card.notes, precision=precision)
+        model = cls(network.to(chosen), solve, embeddings=embeddings, notes=card.notes)
+        model.folder, model.card, model.precision = folder, card, precision
+        model.training_settings = card.training
+        return model
 
-    @property
-    def config(self) -> ModelConfig:
-        """The network's settings at test time, when `solve.h_cycles` may give it more cycles."""
-        cycles = self.defaults.h_cycles or self.network.config.h_cycles
-        return self.network.config.model_copy(update={"h_cycles": cycles})
-
-    def _test_network(self) -> Network:
-        """A view of the network that shares its weights and has the test-time settings."""
-        view = copy.copy(self.network.for_puzzles(self.task))
-        view.config = self.config
-        return view
-
-    def _recursion(self, execution: Execution | None = None) -> Recursion:
-        network = self._test_network()
-        weights = {name: weight.detach() for name, weight in network.named_parameters()}
-        device = next(iter(weights.values())).device
-        execution = execution or Execution(choose_dtype(self.precision, device))
-        return Recursion(network, execution, weights)
+    def on(self, device: str | None = None, precision: str = "auto") -> Self:
+        """This model on another device or in another precision. It is itself left as it is."""
+        other = copy.copy(self)
+        if device and (chosen := runtime.choose_device(device)) != self.device:
+            other.network = copy.deepcopy(self.network).to(chosen)
+        if precision != "auto":
+            other.precision = precision
+        return other
 
     def save(self, folder: str | Path) -> Path:
         """Write a model folder, which `load` and every command take. Returns its path."""
-        path = Path(folder).expanduser().absolute()
-        if path.exists() and not is_model_folder(path) and (path.is_file() or any(path.iterdir())):
-            raise UserError(f"{folder} exists and is not a model folder; choose another name")
+        path = check_folder(folder, "model.save", _holds_a_model).absolute()
         # The other notes hold a step and scores, which are wrong if the weights were trained on.
-        notes = {key: self.notes[key] for key in ("source", "imported_from") if key in self.notes}
+        notes = {
+            key: note for key, note in self.notes.items() if key in ("source", "imported_from")
+        }
         with explained(f"cannot write {folder}"):
-            export_network(path, self._test_network(), notes, self.defaults.advice, self.embeddings)
+            network, advice = self.test_network(), self.defaults.advice
+            export_network(path, network, notes, advice, self.embeddings, self.training_settings)
         return path
 
     def __repr__(self) -> str:
@@ -97,26 +80,25 @@ class Model:
 
     def solve(
         self,
-        puzzles: str | Path | Iterable[Any] | np.ndarray | Tensor,
+        puzzles: str | Path | Iterable[Any] | Tokens,
         segments: int | None = None,
         restarts: int | None = None,
         *,
-        noise: float | None = None,
-        seed: int = 0,
         history: bool = False,
+        **options: Any,
     ) -> list[Solution]:
-        """One solution a puzzle, in order. What is left out is what the model recommends.
+        """Return a solution for each puzzle, in order. `options` are the flags of `cmm solve`.
 
         `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens
-        [n, cells]. For a model of pairs it is inputs in the user's own values, and not tokens.
-        For ARC it is a path, and each test input gets a solution with two `attempts`.
+        [n, cells]. A model of pairs takes inputs in your own values, and not tokens.
+        A model of ARC takes a path, and gives each test input a solution with two `attempts`.
         `history` keeps the answer after each segment.
         """
-        protocol = choose_protocol(self.config, self.defaults, segments, restarts, noise, seed)
-        options = Options(segments=segments, restarts=restarts, noise=noise, compile=False)
-        recursion = self._recursion()
-        scorer = scorer_for(recursion.network, protocol, options)
-        return list(scorer.solve(recursion, self._questions(puzzles), self.embeddings, history))
+        given = SolveOptions.of(
+            segments=segments, restarts=restarts, **{"compile": False} | options
+        )
+        scorer = scorer_for(self.on(given.device, given.precision), given)
+        return list(scorer.solve(self._questions(puzzles), history))
 
     def _questions(self, puzzles: Any) -> Any:
         """A path or text stays as it is, for the task's scorer to open."""
@@ -125,7 +107,7 @@ class Model:
         if (files := self.task.files()).takes_values:
             values = puzzles.cpu().numpy() if isinstance(puzzles, Tensor) else puzzles
             task = self.task
-            if isinstance(takes := self.network.takes, Task) and takes.any_size:
+            if isinstance(takes := self.test_network().takes, Task) and takes.any_size:
                 task = files.fitted(takes, values := list(values))
             rows = files.from_values(task, values)
             return PuzzleSource(task, rows, "the inputs", "arrays", "index")
@@ -133,81 +115,108 @@ class Model:
             return [self._from_tokens(puzzles)]
         return [self._from_text(index, text) for index, text in enumerate(puzzles)]
 
-    def logits(
-        self,
-        tokens: Tensor | np.ndarray,
-        segments: int = PAPER_SEGMENTS,
-        *,
-        puzzle_ids: Tensor | np.ndarray | Sequence[int] | None = None,
-    ) -> Tensor:
-        """int64 [B, S] to float32 [segments, B, S, vocabulary], on the device of `tokens`.
+    def start(self, tokens: Tokens, *, puzzle_ids: Identifiers = None) -> State:
+        """The first state of the puzzles `tokens`, integers [B, cells], on the model's device.
 
-        Computed in float32, without noise or early exit. ARC needs `puzzle_ids`, [B].
+        It is a NamedTuple with `z_h` and `z_l`, [B, tokens, width], and whatever else a step needs.
         """
-        (logits,) = self._by_segment(tokens, segments, puzzle_ids, lambda step: [step.logits])
+        cells = self._checked(tokens, lowest=0).to(self.device)
+        recursion, embeddings = self._with_gradient(cells), self._embeddings(puzzle_ids, len(cells))
+        require_memory(recursion, max(1, len(cells)))
+        return recursion.start(cells, None if embeddings is None else embeddings.to(self.device))
+
+    def step(self, state: Any, noise: float = 0.0) -> State:
+        """The state after one more cycle. Autograd and `torch.func` can differentiate it."""
+        return self._with_gradient(state.inputs).step(state, noise)
+
+    def read(self, state: Any) -> Tensor:
+        """The state's logits, float32 [B, cells, vocabulary]."""
+        return self._with_gradient(state.inputs).logits(state)
+
+    def _with_gradient(self, cells: Tensor) -> Recursion:
+        network = self.test_network(self._task_of(cells))
+        return Recursion(network, Execution(next(network.parameters()).dtype))
+
+    def logits(
+        self, tokens: Tokens, segments: int | None = None, *, puzzle_ids: Identifiers = None
+    ) -> Tensor:
+        """From integers [B, cells] to float32 [segments, B, cells, vocabulary], on their device.
+
+        It computes in float32, without noise or an early exit. ARC needs `puzzle_ids`, [B].
+        """
+        (logits,) = self._by_segment(tokens, segments, puzzle_ids, lambda at: [at.logits])
         return logits
 
     def states(
-        self,
-        tokens: Tensor | np.ndarray,
-        segments: int = PAPER_SEGMENTS,
-        *,
-        puzzle_ids: Tensor | np.ndarray | Sequence[int] | None = None,
+        self, tokens: Tokens, segments: int | None = None, *, puzzle_ids: Identifiers = None
     ) -> State:
-        """As `logits`, but `z_h` and `z_l` after each segment, [segments, B, tokens, width].
+        """Like `logits`, but `z_h` and `z_l` after each segment, [segments, B, tokens, width].
 
         The cells are the last tokens, unless the mixer has a token for each cell and value.
         """
-        return State(*self._by_segment(tokens, segments, puzzle_ids, lambda step: step.state))
+        return State(*self._by_segment(tokens, segments, puzzle_ids, lambda at: at.state[:2]))
 
     def _by_segment(
         self,
-        tokens: Tensor | np.ndarray,
-        segments: int,
-        puzzle_ids: Any,
-        kept: Callable[[Unrolled], Sequence[Tensor]],
+        tokens: Tokens,
+        segments: int | None,
+        puzzle_ids: Identifiers,
+        kept: Callable[[runtime.Unrolled], Sequence[Tensor]],
     ) -> list[Tensor]:
-        Protocol(segments)
         cells = self._checked(tokens, lowest=0)
-        vectors = self._embeddings(puzzle_ids, len(cells))
-        recursion = self._recursion(Execution())
-        device, slots, found = device_of(recursion), default_slots(recursion), list[Tensor]()
+        task, embeddings = self._task_of(cells), self._embeddings(puzzle_ids, len(cells))
+        segments = Protocol(
+            self.advice(task).default_segments if segments is None else segments
+        ).segments
+        recursion = self.recursion(task, Execution())
+        slots, found = runtime.default_slots(recursion), list[Tensor]()
         if not (count := len(cells)):  # a blank puzzle tells the shapes
             cells = cells.new_zeros(1, cells.shape[1])
-            vectors = None if vectors is None else vectors.new_zeros(1, vectors.shape[1])
+            embeddings = (
+                None if embeddings is None else embeddings.new_zeros(1, embeddings.shape[1])
+            )
+        require_memory(recursion, min(slots, len(cells)))
         for start in range(0, len(cells), slots):
             rows = slice(start, start + slots)
-            own = None if vectors is None else vectors[rows].to(device)
-            steps = islice(unroll(recursion, cells[rows].to(device), own), segments)
+            own = None if embeddings is None else embeddings[rows].to(self.device)
+            steps = islice(runtime.unroll(recursion, cells[rows].to(self.device), own), segments)
             for index, parts in enumerate(map(kept, steps)):
-                found = found or [
-                    part.new_empty(segments, len(cells), *part.shape[1:], device=cells.device)
-                    for part in parts
-                ]
+                if not found:
+                    shapes = [(segments, len(cells), *part.shape[1:]) for part in parts]
+                    size, remedy = (
+                        4 * sum(map(math.prod, shapes)),
+                        "ask for fewer puzzles at a time",
+                    )
+                    require_room(size, cells.device, "the result", remedy)
+                    found = [torch.empty(shape, device=cells.device) for shape in shapes]
                 for whole, part in zip(found, parts, strict=True):
                     whole[index, rows] = part
         return [whole[:, :count] for whole in found]
 
-    def _embeddings(self, given: Any, count: int) -> Tensor | None:
+    def _embeddings(self, given: Identifiers, count: int) -> Tensor | None:
         if not self.embeddings:
             if given is not None:
                 raise UserError(f"a model of {self.task} takes no puzzle_ids")
             return None
-        ids, known = (
-            np.asarray(given.cpu() if isinstance(given, Tensor) else given),
-            self.embeddings,
-        )
-        rows = len(known.catalogue)
+        ids = np.asarray(given.cpu() if isinstance(given, Tensor) else given)
+        rows = len(self.embeddings.catalogue)
         if ids.shape != (count,) or ids.dtype.kind not in "iu" or ((ids < 0) | (ids >= rows)).any():
             raise UserError(
                 f"a model of {self.task.title} needs puzzle_ids: {count} whole numbers from 0 to "
                 f"{rows - 1}"
             )
-        return torch.from_numpy(known.of(ids))
+        return torch.from_numpy(self.embeddings.of(ids))
 
-    def _checked(self, tokens: Tensor | np.ndarray, lowest: int) -> Tensor:
-        cells = tokens if isinstance(tokens, Tensor) else torch.from_numpy(np.array(tokens))
+    def _task_of(self, cells: Tensor) -> Task:
+        """The model's task, made as long as `cells` if it is one of sequences of any length."""
         task = self.task
+        if cells.ndim == 2 and cells.shape[1] > task.seq_len and task.shape == (1, task.size):
+            return self.test_network(replace(task, size=cells.shape[1])).task
+        return task
+
+    def _checked(self, tokens: Tokens, lowest: int) -> Tensor:
+        cells = tokens if isinstance(tokens, Tensor) else torch.from_numpy(np.array(tokens))
+        task = self._task_of(cells)
         if cells.ndim != 2 or cells.shape[1] != task.seq_len or cells.is_floating_point():
             raise UserError(
                 f"a model of {task} takes integer tokens of shape [B, {task.seq_len}], "
@@ -238,3 +247,11 @@ class Model:
             return parse_puzzles(text, self.network.takes)
         except UserError as error:
             raise UserError(f"puzzles[{index}]: {error}") from None
+
+
+def _holds_a_model(folder: Path) -> bool:
+    """Other programs write a model.safetensors too, so we look for our own card."""
+    try:
+        return bool(read_folder(folder))
+    except UserError:
+        return False

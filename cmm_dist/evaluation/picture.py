@@ -1,6 +1,5 @@
 """A picture of an answer forming, one board a segment."""
 
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -12,22 +11,14 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from cmm_dist.errors import UserError
-from cmm_dist.files import require_place, write_result
+from cmm_dist.outputs import OutputFigure
 from cmm_dist.tasks import Task
 
-FORMATS = (".png", ".svg", ".pdf")
+PICTURE = OutputFigure("cmm solve --picture")
 _MAX_BOARDS, _COLUMNS, _MAX_WRITTEN = 14, 5, 16
 Board = np.ndarray | str  # tokens, or their text
 _INK, _ANSWER, _CLUE, _CHANGED, _WRONG = "#1f2933", "#1565c0", "#e4e7eb", "#ffe49c", "#f4a6a0"
 _PALETTE = colormaps["Set3"]
-
-
-def require_writable(path: Path) -> None:
-    """Before the work is done, not after."""
-    if path.suffix.lower() not in FORMATS:
-        raise UserError(f"{path}: a picture's name must end in {', '.join(FORMATS)}")
-    require_place(path)
 
 
 def draw_board(axes: Axes, task: Task, question: Board, board: Board, before: Board | None) -> None:
@@ -101,7 +92,4 @@ def save_picture(solution: Any, path: Path) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    require_writable(path)
-    content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
-    write_result(path, content.getvalue())
+    PICTURE.save(path, figure, dpi=130)

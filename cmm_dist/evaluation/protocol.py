@@ -1,13 +1,13 @@
-"""How much a model may think about each puzzle. Imports no torch."""
+"""How much computation a model may spend on each puzzle. Imports no torch."""
 
 import math
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
-from cmm_dist.config.schema import Advice, ModelConfig, NoiseKind
+from cmm_dist.config.schema import PAPER_SEGMENTS, Advice, ModelConfig, NoiseKind
 from cmm_dist.errors import UserError
 
-PAPER_SEGMENTS = 16
 RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was trained with one
 
 
@@ -34,8 +34,9 @@ class Protocol:
         if self.restarts > 1 and not self.noise:
             raise UserError("without noise every restart is the same run; give a noise above 0")
 
-    def is_noisy(self, run: int) -> bool:
-        return self.noise > 0 and (run > 0 or self.restarts == 1)
+    def is_noisy(self, run: Any) -> Any:
+        """Whether the run of that number has noise. `run` may be an array of numbers."""
+        return (self.noise > 0) & ((run > 0) | (self.restarts == 1))
 
     def __str__(self) -> str:
         runs = "one run" if self.restarts == 1 else f"up to {self.restarts} runs"
@@ -52,9 +53,9 @@ def choose_protocol(
     noise: float | None = None,
     seed: int = 0,
 ) -> Protocol:
-    """What the caller gives, or else what the model recommends, or else the paper's protocol."""
+    """Fill in what the caller left out from the model's `advice`, or else from the paper."""
     if segments is None:
-        segments = advice.segments or PAPER_SEGMENTS
+        segments = advice.default_segments
     if restarts is None:
         restarts = 1 if noise == 0 else advice.restarts or 1
     if noise is None and restarts == 1:

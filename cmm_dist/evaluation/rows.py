@@ -1,62 +1,35 @@
-"""The file of `cmm eval --rows`: a row a puzzle, as CSV or JSON Lines. Imports no torch."""
+"""The file that `cmm eval --rows` writes: a row for each puzzle, as CSV or JSON Lines."""
 
-import csv
 import json
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from cmm_dist.errors import UserError, explained
-from cmm_dist.files import require_place, write_result
+import numpy as np
+
+from cmm_dist.outputs import OutputFile
 from cmm_dist.tabular import csv_text
 
 SUFFIXES = (".csv", ".jsonl")
-NOT_SCORES = ("puzzle", "key", "rating", "cells", "blanks")
-_START = re.compile(rb'(\xef\xbb\xbf)?(puzzle,key,|\{"puzzle": ?\d+, ?"key":)')
+ROWS = OutputFile(
+    "cmm eval --rows", rb'(\xef\xbb\xbf)?(puzzle,key,|\{"puzzle": ?\d+, ?"key":)', SUFFIXES
+)
+DYNAMICS = ("residual", "spectral_radius", "outcome")
+NOT_SCORES = ("puzzle", "key", "rating", "cells", "blanks", *DYNAMICS)
 
 
-def _holds_rows(path: Path) -> bool:
-    with explained(f"cannot read {path}"), path.open("rb") as file:
-        return bool(_START.match(file.read(64)))
-
-
-def require_writable(name: str) -> None:
-    path = Path(name).expanduser()
-    if path.suffix.lower() not in SUFFIXES:
-        raise UserError(f"--rows {name}: the name must end in {' or '.join(SUFFIXES)}")
-    require_place(path, "--rows")
-    if path.exists() and path.stat().st_size and not _holds_rows(path):  # the puzzles, by a slip
-        raise UserError(f"--rows {name} exists, and holds something else; choose another name")
-
-
-def write_rows(name: str, rows: Iterable[Mapping[str, Any]]) -> None:
-    path = Path(name).expanduser()
-    numbered = ({"puzzle": n, "key": row["key"], **row} for n, row in enumerate(rows, 1))
-    if not (first := next(numbered, None)):
-        raise UserError("--rows has nothing to write: the task's scorer gives no `rows`")
-    every = chain([first], numbered)
-    if path.suffix.lower() == ".csv":
-        content = csv_text(chain([list(first)], (map(row.get, first) for row in every)))
+def write_rows(name: str | Path, columns: Mapping[str, Any]) -> None:
+    """Write equally long columns, of which one is `key`. None and NaN are left empty."""
+    count = len(columns["key"])
+    numbered = {"puzzle": range(1, count + 1), "key": columns["key"], **columns}
+    rows = zip(*map(_plain_values, numbered.values()), strict=True)
+    if Path(name).suffix.lower() == ".csv":
+        content = csv_text(chain([numbered], rows))
     else:
-        content = "".join(json.dumps(row) + "\n" for row in every)
-    write_result(path, content, ". The scores are kept; run the command again with another --rows")
+        content = "".join(json.dumps(dict(zip(numbered, row, strict=True))) + "\n" for row in rows)
+    ROWS.write(name, content, ". The scores are kept; run the command again with another --rows")
 
 
-def read_columns(path: Path) -> dict[str, list[Any]]:
-    """From CSV, every value is text."""
-    if not _holds_rows(path):
-        raise UserError(f"{path} was not written by `cmm eval --rows`")
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            is_csv = path.suffix.lower() == ".csv"
-            rows = csv.DictReader(file) if is_csv else map(json.loads, filter(str.strip, file))
-            first = next(rows)
-            columns = {name: [value] for name, value in first.items()}
-            for row in rows:
-                for name, values in columns.items():
-                    values.append(row[name])
-    except (ValueError, KeyError, TypeError, StopIteration, csv.Error):
-        raise UserError(f"{path} is damaged; write it again with `cmm eval --rows`") from None
-    return columns | {"key": [str(key).removeprefix("'") for key in columns["key"]]}
+def _plain_values(column: Any) -> list[Any]:
+    return [None if value != value else value for value in np.asarray(column, object).tolist()]

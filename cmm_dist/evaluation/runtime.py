@@ -1,48 +1,47 @@
-"""Where and how a network runs at test time: device, precision, batch size, compilation."""
+"""Where and how a network runs at test time: device, precision, batch size and compilation."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cmm_dist.config.schema import Precision
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.model import hardware
-from cmm_dist.model.network import Network
-from cmm_dist.model.recursion import Execution, Recursion
+from cmm_dist.model.recursion import Recursion, State
 from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
 
-# Numbers in one state of a whole batch: enough to hide the cost of launching each operation, and
-# on a CPU no more, since a larger batch only leaves the cache.
+# Numbers in one state of a whole batch. This is enough to hide the cost of launching each
+# operation. On a CPU a larger batch would be slower, since it no longer fits the cache.
 _CPU_STATE, _GPU_STATE = 2**20, 2**24
 _MAX_SLOTS = 1024
 _MAX_LOOKAHEAD = 2**16  # puzzles
-Some = TypeVar("Some", bound=Sized)  # of the puzzles
+Block = TypeVar("Block", bound=Sized)  # some puzzles
 
 
 def device_of(recursion: Recursion) -> torch.device:
     return next(iter(recursion.parameters.values())).device
 
 
-def cells_for(recursion: Recursion, inputs: np.ndarray) -> Tensor:
-    return torch.from_numpy(inputs.astype(np.int64)).to(device_of(recursion))
+def to_device(array: np.ndarray, device: torch.device) -> Tensor:
+    """Copy an array without waiting for the work that a GPU has queued."""
+    tensor = torch.from_numpy(np.ascontiguousarray(array))
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor
 
 
-def answers_of(logits: Tensor) -> np.ndarray:
-    return (
-        logits.argmax(-1).to(torch.uint8 if logits.shape[-1] < 256 else torch.int16).cpu().numpy()
-    )
+def cells_for(recursion: Recursion, questions: np.ndarray) -> Tensor:
+    return to_device(questions.astype(np.int64), device_of(recursion))
 
 
 def state_size(recursion: Recursion) -> int:
-    """Numbers in one puzzle's z_H."""
+    """The count of numbers in one puzzle's z_H."""
     return recursion.network.ends.tokens * recursion.config.hidden_size
 
 
@@ -69,30 +68,16 @@ def choose_device(asked: str | None) -> torch.device:
         raise UserError(f"unknown device {asked!r}; choose cpu, cuda or cuda:N")
     if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
         raise UserError(f"there is no device {asked}: torch sees {count} GPUs. Use cpu")
-    return torch.device(str(asked))
+    device = torch.device(str(asked))
+    if kind == "cuda":
+        hardware.require_kernels(device)
+    return device
 
 
-def _in_flags(error: UserError) -> UserError:
-    """The trainer's settings are flags here."""
-    return UserError(re.sub(r"engine\.(precision|compile)=", r"--\1 ", str(error)))
-
-
-def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
+def choose_precision(precision: str, device: torch.device) -> Precision:
     if precision not in ("auto", *hardware.DTYPES):
         raise UserError(f"unknown precision {precision!r}; choose auto, fp32, fp16 or bf16")
-    try:
-        return hardware.DTYPES[hardware.choose_precision(precision, device)]
-    except UserError as error:
-        raise _in_flags(error) from None
-
-
-def prepare(network: Network, device: str | None = None, precision: str = "auto") -> Recursion:
-    """Move the network to its device, and freeze it."""
-    chosen = choose_device(device)
-    if chosen.type == "cuda":
-        hardware.require_kernels(chosen)
-    dtype = choose_dtype(precision, chosen)
-    return Recursion(network.to(chosen).requires_grad_(False), Execution(dtype))
+    return hardware.choose_precision(precision, device, "--precision ")
 
 
 def describe_execution(recursion: Recursion) -> dict[str, str | bool]:
@@ -106,36 +91,60 @@ def describe_execution(recursion: Recursion) -> dict[str, str | bool]:
 
 def compile_if_it_pays(
     recursion: Recursion,
-    blocks: Iterable[Some],
+    blocks: Iterable[Block],
     asked: str | bool,
     segments_each: float,
     slots: int | None = None,
-) -> tuple[Recursion, Iterator[Some]]:
-    """Reads just far enough ahead in `blocks` to know, and hands them all back."""
+) -> tuple[Recursion, Iterator[Block]]:
+    """Decide from the amount of work whether to compile, and return the recursion to use.
+
+    It reads only as far into `blocks` as it needs to, and returns an iterator over all of them.
+    """
     device, slots = device_of(recursion), slots or default_slots(recursion)
     needed = hardware.segments_to_repay_compiling(recursion.network, device, slots, training=False)
-    enough = max(slots, min(slots * needed / segments_each, _MAX_LOOKAHEAD))  # puzzles
+    enough = max(slots, min(slots * needed / segments_each, _MAX_LOOKAHEAD))
+    seen, blocks = look_ahead(blocks, enough)
+    pays = seen >= enough and math.isfinite(needed)
+    compiled, reason = hardware.choose_compile(asked, device, pays, "--compile ")
+    if compiled:
+        log.info("compiling the network, which takes about 20 s the first time")
+        dry_run = partial(rehearse_evaluation, variant(recursion, compile=True), slots)
+        if failure := why_compiled_code_fails(dry_run, recursion.execution.dtype):
+            if asked is True:
+                raise hardware.cannot_compile(failure, "--compile ")
+            compiled, reason = False, failure
+    if pays and asked == "auto" and not compiled:
+        log.info(f"not compiling: {reason}")
+    return variant(recursion, compile=compiled), blocks
+
+
+def look_ahead(blocks: Iterable[Block], enough: float) -> tuple[int, Iterator[Block]]:
+    """Count puzzles until there are `enough`. Returns the count, and all the blocks."""
     rest, ahead, seen = iter(blocks), [], 0
     for block in rest:
         ahead.append(block)
         if (seen := seen + len(block)) >= enough:
             break
-    pays = seen >= enough and math.isfinite(needed)
-    return _compile(recursion, asked, pays, slots), chain(ahead, rest)
+    return seen, chain(ahead, rest)
 
 
-def _compile(recursion: Recursion, asked: str | bool, pays: bool, slots: int) -> Recursion:
-    try:
-        compiled, reason = hardware.choose_compile(asked, device_of(recursion), pays)
-        if compiled:
-            log.info("compiling the network, which takes about 20 s the first time")
-            rehearse = partial(rehearse_evaluation, variant(recursion, compile=True), slots)
-            if failure := why_compiled_code_fails(rehearse, recursion.execution.dtype):
-                if asked is True:
-                    raise hardware.cannot_compile(failure)
-                compiled, reason = False, failure
-    except UserError as error:
-        raise _in_flags(error) from None
-    if pays and asked == "auto" and not compiled:
-        log.info(f"not compiling: {reason}")
-    return variant(recursion, compile=compiled)
+class Unrolled(NamedTuple):
+    """One segment of a batch."""
+
+    x: Tensor
+    before: State
+    state: State
+    logits: Tensor  # float32 [B, cells, vocabulary]
+
+
+@torch.no_grad()
+def unroll(
+    recursion: Recursion, cells: Tensor, embeddings: Tensor | None = None
+) -> Iterator[Unrolled]:
+    """Run a batch without noise, and yield its segments endlessly. `cells` is int64 [B, cells]."""
+    recursion = recursion.seeing(cells)
+    x = recursion.embed(cells, embeddings)
+    state = recursion.initial(x)
+    while True:
+        before, state = state, recursion.segment(state, x)
+        yield Unrolled(x, before, state, recursion.read(state.z_h)[0])

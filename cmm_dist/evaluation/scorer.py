@@ -1,217 +1,292 @@
-"""What a task asks the network, and what it makes of the answers. The driver does the asking."""
+"""What a task asks the network, and how the answers become rows, scores and solutions."""
 
-import math
 import pkgutil
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby, islice, tee
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cmm_dist.config.schema import Advice
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.questions import open_questions
-from cmm_dist.data.readers.sources import open_puzzles, splits_in
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.shards.manifest import is_shard_folder
+from cmm_dist.data.shards.overlap import count_overlap
 from cmm_dist.data.shards.remote import fetch_shards, is_url
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation import evaluate, runtime, tables
-from cmm_dist.evaluation.options import Options
-from cmm_dist.evaluation.protocol import Protocol
-from cmm_dist.evaluation.search import Attempt, Pick, search
-from cmm_dist.evaluation.solve import Solution, solve
-from cmm_dist.model.network import Network
+from cmm_dist.evaluation import runtime, tables
+from cmm_dist.evaluation.memory import require_memory
+from cmm_dist.evaluation.options import EvalOptions, SolveOptions
+from cmm_dist.evaluation.predictor import Predictor
+from cmm_dist.evaluation.protocol import choose_protocol
+from cmm_dist.evaluation.scores import Figures, Rows, join_rows
+from cmm_dist.evaluation.search import Goal, first_made, made, search
+from cmm_dist.evaluation.solution import Solution, WaitNotice
+from cmm_dist.log import log
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task, require_task
 
-# Where puzzles leave one by one, a part ends on a batch that is not full. This keeps that rare.
-_BATCHES_A_PART = 16
+# Where puzzles leave one by one, a part ends on a batch that is not full. Long parts keep that
+# rare. Those of an evaluation are shorter, since ranks share them and a kill loses one.
+_BATCHES_TO_SCORE, _BATCHES_TO_SOLVE = 16, 64
+
+Data = str | Path | Iterable[Puzzles]
 
 
 @dataclass(frozen=True)
 class Part:
-    """What one rank is asked at a time."""
+    """The work that one rank is given at a time."""
 
     questions: np.ndarray  # tokens [n, cells]
     about: tuple[Any, ...]  # arrays that only the scorer reads
-    vectors: np.ndarray | None = None  # puzzle embeddings, [n, width]
+    embeddings: np.ndarray | None = None  # of a few-shot task, [n, width]
 
     def __len__(self) -> int:
         return len(self.questions)
 
 
 class Scorer:
-    """Scores boards against their labels. A task names a subclass of its own as its `scorer`.
+    """Scores boards against their labels. A task can name a subclass as its `scorer`.
 
-    To vote over variants, define `ask` and `choose`. To score anything else, replace the methods
-    from `open` on; of those, `judge` runs on any rank and the others on rank 0.
+    To vote over variants, define `ask` and `choose`. To score something else than boards, replace
+    the methods from `open` on. Of those, `judge` runs on every rank, and the others on rank 0.
     """
 
-    questions = 0
-    """How many it will ask, if `open` can tell."""
-    follows_advice = False
-    """Whether `cmm eval` takes the number of segments from the model, and not from the paper."""
+    total = 0
+    """How many questions an evaluation will ask, if `open` can tell."""
 
-    def __init__(self, network: Network, protocol: Protocol, options: Options, keep: int = 0):
-        """It keeps the first `keep` puzzles and their answers, for `sample`."""
-        options.require_fit(network.task.few_shot)
-        self.network, self.protocol, self.options, self.keep = network, protocol, options, keep
-        self.goal = evaluate.goal_of(protocol, options.early_stop)
-        if options.rows and not network.task.has("check"):  # labels then tell when it was solved
-            self.goal = replace(self.goal, history=True)
-        self.blocks: Iterable[Puzzles] = ()
-        self.counts = evaluate.Counts()
-        self._kept: list[tuple[Puzzles, np.ndarray]] = []
-        self._columns: list[dict[str, list[Any]]] = []  # of each part, for `rows`
+    def __init__(self, model: Predictor, options: SolveOptions) -> None:
+        self.model, self.options = model, options
+        self.task_options = options.for_task(model.task)
+        self._warned = False
+        self.use(model.task)
+
+    def use(self, task: Task) -> None:
+        """Prepare for puzzles of `task`, which may differ in size from the model's own."""
+        options, advice = self.options, self.model.advice(task)
+        self.task = self.model.test_network(task).task
+        require_task(self.task, task)
+        if scoring := isinstance(options, EvalOptions):
+            # A score is of one run without noise, unless more is asked for.
+            noise = advice.noise if (options.restarts or 1) > 1 else None
+            advice = Advice(segments=advice.segments, noise=noise, noise_kind=advice.noise_kind)
+        self.protocol = choose_protocol(
+            self.model.config,
+            advice,
+            options.segments,
+            options.restarts,
+            options.noise,
+            options.seed,
+        )
+        self.figures = Figures(task, self.protocol, not scoring or self.eval_options.early_stop)
+        self.goal = self.figures.goal
 
     @property
-    def task(self) -> Task:
-        return self.network.task
+    def eval_options(self) -> EvalOptions:
+        assert isinstance(self.options, EvalOptions)
+        return self.options
 
     def ask(self, question: np.ndarray) -> np.ndarray:
-        """From one puzzle, [cells], to the boards that the network gets, [variants, cells]."""
+        """From one puzzle, [cells], make the boards that the network gets, [variants, cells]."""
         return question[None]
 
     def choose(self, question: np.ndarray, answers: np.ndarray) -> np.ndarray:
-        """From the answers to those boards, [variants, cells], to the puzzle's, [cells]."""
+        """From the answers to those boards, [variants, cells], make the puzzle's, [cells]."""
         return answers[0]
 
-    def attempts(
-        self, recursion: Recursion, questions: Iterable[np.ndarray], *how: Any, **more: Any
-    ) -> Iterator[Attempt]:
-        """As `search`, with each puzzle's variants joined into one attempt."""
-        if (type(self).ask, type(self).choose) == (Scorer.ask, Scorer.choose):
-            return search(recursion, questions, *how, **more)
-        asked, ahead = tee((question, self.ask(question)) for question in questions)
-        found = search(recursion, (board for _, each in ahead for board in each), *how, **more)
-        return (self._joined(question, list(islice(found, len(each)))) for question, each in asked)
+    @property
+    def _votes(self) -> bool:
+        return (type(self).ask, type(self).choose) != (Scorer.ask, Scorer.choose)
 
-    def _joined(self, question: np.ndarray, each: list[Attempt]) -> Attempt:
-        def vote(answers: Iterable[np.ndarray]) -> np.ndarray:
+    def boards(self, questions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All the boards that the network gets, and how many of them belong to each question."""
+        if not self._votes:
+            return questions, np.ones(len(questions), int)
+        boards = [self.ask(question) for question in questions]
+        return np.concatenate(boards).astype(questions.dtype), np.array([*map(len, boards)])
+
+    def vote(self, questions: np.ndarray, attempts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Join the attempts at `boards` into one attempt for each question."""
+        if not self._votes:
+            return attempts
+        each = np.split(attempts, counts.cumsum()[:-1])
+        return np.concatenate([*map(self._vote_on, questions, each)])
+
+    def _vote_on(self, question: np.ndarray, attempts: np.ndarray) -> np.ndarray:
+        def chosen(answers: Any) -> np.ndarray:
             answer = np.asarray(self.choose(question, np.stack(list(answers))))
             if answer.shape != question.shape:
                 raise UserError(f"`choose` must give one board, and gave shape {answer.shape}")
             return answer
 
-        def joined(picks: list[Pick]) -> Pick:
-            history = tuple(map(vote, zip(*(pick.history for pick in picks), strict=False)))
-            last = max(picks, key=lambda pick: (pick.run, pick.segments))
-            return replace(last, answer=vote(pick.answer for pick in picks), history=history)
+        def joined(picks: np.ndarray) -> np.ndarray:
+            """The vote is known once the last of the variants has its pick."""
+            pick = picks[np.lexsort((picks["segments"], picks["run"]))[-1:]]
+            pick["answer"] = chosen(picks["answer"])
+            if self.goal.history:
+                histories = (each["history"][: each["segments"]] for each in picks)
+                pick["history"][0] = [*map(chosen, zip(*histories, strict=False))]
+            return pick
 
-        best = joined([a.pick_or_surest(a.accepted or a.halted) for a in each])
-        right = self.task.has("check") and self.task.check(question[None], best.answer[None])[0]
-        return Attempt(
-            question,
-            accepted=best if right else None,
-            halted=joined([a.halted or a.pick_or_surest(a.surest or a.accepted) for a in each]),
-            surest=best,
-            fixed={count: vote(a.fixed[count] for a in each) for count in each[0].fixed},
-            segments=sum(a.segments for a in each),
-            trail=list(map(vote, zip(*(a.trail for a in each), strict=False))),
+        one = np.zeros(1, attempts.dtype)
+        one["surest"] = best = joined(first_made(attempts, "accepted", "halted", "surest"))
+        one["halted"] = joined(first_made(attempts, "halted", "surest", "accepted"))
+        if self.task.has("check") and self.task.check(question[None], best["answer"])[0]:
+            one["accepted"] = best
+        for index, picks in enumerate(attempts["fixed"].T):
+            one["fixed"][:, index] = joined(picks)
+        for index, answers in enumerate(attempts["trail"].swapaxes(0, 1)):
+            one["trail"][:, index] = chosen(answers)
+        one["segments"], one["runs"] = attempts["segments"].sum(), attempts["runs"].max()
+        return one
+
+    def attempts(
+        self,
+        recursion: Recursion,
+        part: Part,
+        slots: int,
+        on_segment: Callable[[], None] = lambda: None,
+    ) -> Iterator[np.ndarray]:
+        """Run `search` on a part, and yield the attempts at its questions as they finish."""
+        boards, counts = self.boards(part.questions)
+        found = search(
+            recursion, boards, self.protocol, self.goal, slots, part.embeddings, on_segment
         )
+        for attempts in [np.concatenate([*found])] if self._votes else found:
+            if attempts["diverged"].any() and not self._warned:
+                self._warned = True
+                log.warning(
+                    "the network's state is not finite for some puzzles; try --precision fp32"
+                )
+            yield self.vote(part.questions, attempts, counts)
 
-    def open(self, data: str, table: Any = None, model: str | None = None) -> None:
-        """`table` has a few-shot model's embeddings. `model` is named by `cmm eval` alone."""
-        options, split = self.options, self.options.split or "test"
+    def prepare(
+        self, recursion: Recursion, blocks: Iterable[runtime.Block], slots: int
+    ) -> tuple[Recursion, Iterator[runtime.Block]]:
+        """Refuse work that cannot fit in memory, and compile if that pays. Returns all `blocks`."""
+        protocol = self.protocol
+        seen, blocks = runtime.look_ahead(blocks, slots)
+        # Restarts take at most half of their number in slots, and a vote an unknown number.
+        runs = slots if self._votes else seen * -(-protocol.restarts // 2)
+        require_memory(recursion, max(1, min(slots, runs)))
+        # A guess: a quarter of the puzzles need up to two whole runs.
+        segments = max(1, self.goal.min_segments, protocol.segments * min(protocol.restarts, 2) / 4)
+        return runtime.compile_if_it_pays(recursion, blocks, self.options.compile, segments, slots)
+
+    def open(self, data: Data, quiet: bool = False) -> None:
+        """Open the labelled puzzles. `quiet` leaves out warnings that a user has seen before."""
+        self._origin: dict[str, Any] = {"source": "the puzzles", "split": None, "overlap": 0}
+        if isinstance(data, str | Path):
+            self._blocks: Iterable[Puzzles] = self._open_source(str(data), quiet)
+        else:
+            self._blocks = data
+
+    def _open_source(self, data: str, quiet: bool) -> PuzzleSource:
+        options = self.eval_options
+        split = options.split or "test"
         path = fetch_shards(data, [split]) if is_url(data) else Path(data)
-        self._split = split if splits_in(path) else None
-        if options.split and not self._split and path.exists():
+        if splits_in(path):
+            self._origin["split"] = split
+            self._origin["overlap"] = count_overlap(path, split) if is_shard_folder(path) else 0
+        elif options.split and path.exists():
             raise UserError(f"{data} has no splits to choose from; leave out --split")
-        self.blocks = self._source = open_puzzles(
+        source = open_puzzles(
             path,
             split=split,
             labelled=True,
             limit=options.limit,
             skip_bad=options.skip_bad,
-            task=self.network.takes,
+            task=self.model.test_network().takes,
+            hints=options.hints,
         )
-        self._source.quiet = model is None
-        self.network = self.network.for_puzzles(self._source.task)
-        require_task(self.task, self._source.task)
+        source.quiet, self._origin["source"] = quiet, source.source
+        self.use(source.task)
+        return source
 
     def parts(self, slots: int) -> Iterator[Part]:
-        """Their sizes must not depend on the number of ranks."""
-        lockstep = evaluate.in_lockstep(self.protocol, self.options.early_stop)
-        for block in _parts(self.blocks, slots * (1 if lockstep else _BATCHES_A_PART)):
+        """Cut the puzzles into parts, whose sizes must not depend on the number of ranks."""
+        size = slots * (1 if self.figures.in_lockstep else _BATCHES_TO_SCORE)
+        for block in _regrouped(self._blocks, size):
             yield Part(block.inputs, (block.labels, block.ratings))
 
-    def judge(self, part: Part, attempts: list[Attempt]) -> Any:
-        """What the part adds to the score, as JSON can hold it."""
-        puzzles = Puzzles(self.task, part.questions, *part.about)
-        given = puzzles, attempts, self.protocol, self.options.early_stop
-        counts, answers = evaluate.count(*given)
-        result = {"counts": counts.to_lists(), "answers": answers[: self.keep].tolist()}
-        return result | ({"columns": evaluate.columns(*given)} if self.options.rows else {})
+    def judge(self, part: Part, attempts: np.ndarray) -> Rows:
+        """A row for each of the part's questions, of values that JSON can hold."""
+        return self.figures.rows(Puzzles(self.task, part.questions, *part.about), attempts)
 
-    def add(self, part: Part, result: Any) -> None:
-        self.counts.add(evaluate.Counts.from_lists(result["counts"]))
-        self._columns += [result["columns"]] if "columns" in result else []
-        if (room := self.keep - sum(len(answers) for _, answers in self._kept)) > 0:
-            puzzles = Puzzles(self.task, part.questions, *part.about)[:room]
-            self._kept.append((puzzles, np.array(result["answers"][:room], self.task.token_type)))
+    def gather(self, judged: Iterable[Mapping[str, Any]]) -> Rows:
+        """Turn what `judge` gave for each part into a row for each puzzle."""
+        return join_rows(judged)
 
-    def sample(self) -> tuple[Puzzles, np.ndarray]:
-        nothing = np.zeros((0, self.task.seq_len), self.task.token_type)
-        puzzles, answers = zip(*self._kept or [(Puzzles(self.task, nothing), nothing)], strict=True)
-        return Puzzles.join(puzzles), np.concatenate(answers)
-
-    def summary(self) -> dict[str, Any]:
-        return evaluate.summarise(self.counts, self.task, self.protocol, self.options.early_stop)
-
-    def report(self) -> dict[str, Any]:
-        """Its part of what `cmm eval --json` prints."""
-        data = {
-            "source": self._source.source,
-            "split": self._split,
-            "skipped": self._source.skipped,
-        }
-        return data | vars(self.protocol) | {"early_stop": self.options.early_stop} | self.summary()
-
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """For `--rows`: each puzzle's `key`, which tells it from others, and then its scores."""
-        for columns in self._columns:
-            for values in zip(*columns.values(), strict=True):
-                yield dict(zip(columns, values, strict=True))
-
-    def metrics(self) -> dict[str, float]:
-        """`puzzles` and shares, for a run's log and a sweep's table."""
-        summary = self.summary()
+    def metrics(self, rows: Rows) -> dict[str, float]:
+        """The number of `puzzles` and the scores, for a run's log and a sweep's table."""
+        summary = self.figures.summarise(rows)
         shares = {name: summary[name] for name in ("puzzles", *summary["intervals"], "lost")}
         return shares | {"halting": summary["scores"]["halting"]["exact"]}
 
+    def origin(self) -> dict[str, Any]:
+        """The puzzles' `source`, how many were `skipped`, and their `overlap` with training."""
+        return self._origin | {"skipped": getattr(self._blocks, "skipped", 0)}
+
+    def report(self, rows: Rows) -> dict[str, Any]:
+        """The scorer's share of what `cmm eval --json` prints."""
+        protocol = vars(self.protocol) | {"early_stop": self.eval_options.early_stop}
+        return self.origin() | protocol | self.figures.summarise(rows)
+
+    def rows(self, rows: Rows) -> Rows:
+        """The columns that `--rows` writes: a `key` that identifies the puzzle, and its scores."""
+        return self.figures.for_file(rows)
+
     def save(self, run: RunFolder, step: int) -> None:
-        """Keep whatever a later evaluation needs of one during training."""
+        """Keep whatever a later evaluation needs from one during training."""
 
     lines: Callable[[Mapping[str, Any]], Iterator[str]] = staticmethod(tables.accuracy_lines)
-    """From a report to its tables."""
-    gallery: Callable[[Any, int | None], dict[str, Any]] | None = None
-    """From a run and a number of puzzles to the pictures in `cmm report`, if not of boards."""
+    """Turns a report into its tables."""
+    gallery: Callable[..., Any] | None = None
+    """Draws the pictures of `cmm report`, for a task whose puzzles are not single boards."""
 
-    def solve(
-        self, recursion: Recursion, given: Any, table: Any = None, history: bool = False
-    ) -> Iterator[Solution]:
-        """`given` is a path, "-", the puzzles' text, or blocks of puzzles."""
-        options, network = self.options, self.network
+    def solve(self, given: Any, history: bool = False) -> Iterator[Solution]:
+        """Answer puzzles, in order. `given` is a path, "-", puzzles as text, or blocks of them."""
         if isinstance(given, str | Path):
-            given = open_questions(given, options.skip_bad, network.takes)
-        usual, config = self.protocol, network.config
-        calls = config.h_cycles * (config.l_cycles + 1) * config.layers  # in a segment
-        for task, alike in groupby(given, lambda block: block.task):
-            self.network, self.protocol = network.for_puzzles(task), usual
-            segments = evaluate.expected_segments(usual, early_stop=True)
-            if options.segments is None and task.size > network.task.size:
-                needed = max(usual.segments, math.ceil(task.calls_needed / calls))
-                self.protocol = replace(usual, segments=needed)
-            sized, blocks = runtime.compile_if_it_pays(
-                Recursion(self.network, recursion.execution),
-                alike,
-                options.compile,
-                segments,
-                options.batch_size,
-            )
-            how: dict[str, Any] = {"history": history, "batch_size": options.batch_size}
-            yield from solve(sized, blocks, self.protocol, **how, attempts=self.attempts)
+            options, takes = self.options, self.model.test_network().takes
+            given = open_questions(given, options.skip_bad, takes, options.hints)
+        notice = WaitNotice()
+        for task, blocks in groupby(given, lambda block: block.task):
+            self.use(task)
+            self.goal = Goal(halting_pick=not task.has("check"), history=history, gives_up=True)
+            for solution in self._solve_alike(blocks, notice.segment):
+                yield solution
+                notice.answered()
+
+    def _solve_alike(
+        self, blocks: Iterable[Puzzles], on_segment: Callable[[], None]
+    ) -> Iterator[Solution]:
+        recursion = self.model.recursion(self.task)
+        slots = self.options.batch_size or runtime.default_slots(recursion)
+        recursion, blocks = self.prepare(recursion, blocks, slots)
+        # Each block's own task object knows how its puzzles were written.
+        waiting = deque[tuple[Task, np.ndarray]]()
+
+        def noting_tasks() -> Iterator[Puzzles]:
+            for block in blocks:
+                waiting.extend((block.task, question) for question in block.inputs)
+                yield replace(block, labels=None, ratings=None)
+
+        picker = "halted" if self.goal.halting_pick else "accepted"
+        for block in _regrouped(noting_tasks(), slots * _BATCHES_TO_SOLVE):
+            for attempts in self.attempts(recursion, Part(block.inputs, ()), slots, on_segment):
+                picks, found = first_made(attempts, picker, "surest"), made(attempts[picker])
+                runs = np.where(found, picks["run"] + 1, attempts["runs"]).tolist()
+                for pick, solved, used in zip(picks, found, runs, strict=True):
+                    segments = int(pick["segments"])
+                    history = pick["history"][:segments] if self.goal.history else []
+                    task, question = waiting.popleft()
+                    boards = np.stack([question, pick["answer"], *history])
+                    yield Solution.of(task, boards, bool(solved), segments, used)
 
 
 def scorer_class(task: Task | type[Task]) -> type[Scorer]:
@@ -219,11 +294,12 @@ def scorer_class(task: Task | type[Task]) -> type[Scorer]:
     return pkgutil.resolve_name(own) if isinstance(own, str) else own or Scorer
 
 
-def scorer_for(network: Network, protocol: Protocol, options: Options, keep: int = 0) -> Scorer:
-    return scorer_class(network.task)(network, protocol, options, keep)
+def scorer_for(model: Predictor, options: SolveOptions) -> Scorer:
+    return scorer_class(model.task)(model, options)
 
 
-def _parts(blocks: Iterable[Puzzles], size: int) -> Iterator[Puzzles]:
+def _regrouped(blocks: Iterable[Puzzles], size: int) -> Iterator[Puzzles]:
+    """The same puzzles in blocks of `size`. The last one may be smaller."""
     held: list[Puzzles] = []
     for block in blocks:
         while len(block):

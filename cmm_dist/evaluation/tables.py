@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from cmm_dist.data.shards.overlap import overlap_note
 from cmm_dist.tasks import kind_named
 
 _DYNAMICS = {
     "residual": "residual",
+    "equilibrium": "equilibrium",
     "movement": "movement",
     "jacobian_diagonal": "mean diag J",
     "singular_value": "largest sv",
@@ -15,11 +17,13 @@ _DYNAMICS = {
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    """Never cut to the terminal's width: these lines end up in logs."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for first, *others in (header, *rows):
-        cells = [text.rjust(width) for text, width in zip(others, widths[1:], strict=True)]
-        yield "  ".join([first.ljust(widths[0]), *cells])
+    """Lines with the first column on the left. They are never cut, since they end up in logs."""
+    from tabulate import tabulate
+
+    sides = ["left"] + ["right"] * (len(header) - 1)
+    yield from tabulate([header, *rows], (), "plain", disable_numparse=True, colalign=sides).split(
+        "\n"
+    )
 
 
 def _fractions(score: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
@@ -27,19 +31,24 @@ def _fractions(score: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
     return [f"{share:.1%} ({100 * low:.1f}-{100 * high:.1f})" for share, low, high in shown]
 
 
-def report_lines(
-    report: Mapping[str, Any], lines: Callable[..., Iterator[str]] | None = None
-) -> Iterator[str]:
-    """`lines` are those of the task's scorer."""
+def describe_data(report: Mapping[str, Any]) -> Iterator[str]:
+    """Which puzzles were scored, and whether some of them were trained on."""
+    split = f"{report['split']} " if report["split"] else ""
+    unit = "tasks" if "tasks" in report else "puzzles"
     skipped = f"; {report['skipped']:,} bad rows skipped" if report["skipped"] else ""
+    yield f"{report[unit]:,} {split}{unit} from {report['source']}{skipped}"
+    if report["overlap"]:
+        yield overlap_note(report["overlap"], report["split"])
+
+
+def report_lines(report: Mapping[str, Any], lines: Callable[..., Iterator[str]]) -> Iterator[str]:
+    """What was scored and how, followed by the tables that `lines` makes of the report."""
     trained = f", trained on {report['trained_on']}" if report["trained_on"] else ""
     compiled = ", compiled" if report["compiled"] else ""
     yield f"model  {report['model']} ({report['parameters']:,} parameters{trained})"
-    split = f"{report['split']} " if report["split"] else ""
-    unit = "tasks" if "tasks" in report else "puzzles"
-    yield f"data   {report[unit]:,} {split}{unit} from {report['source']}{skipped}"
+    yield "data   " + "\n       ".join(describe_data(report))
     yield f"run    {report['precision']} on {report['device']}{compiled}, {report['seconds']:.1f} s"
-    yield from (lines or accuracy_lines)(report)
+    yield from lines(report)
 
 
 def accuracy_lines(report: Mapping[str, Any]) -> Iterator[str]:
@@ -47,7 +56,8 @@ def accuracy_lines(report: Mapping[str, Any]) -> Iterator[str]:
     own_name = kind_named(report["task"]).valid_name
     keys = [key for key in report["intervals"] if key != "valid" or own_name == "valid"]
     scores, titles = report["scores"], [key.replace("_", " ") for key in keys]
-    yield "\nAccuracy, with 95% intervals"
+    inflated = "; these scores may include training puzzles" * bool(report["overlap"])
+    yield f"\nAccuracy, with 95% intervals{inflated}"
     yield from table(
         ["answer", *titles, "segments"],
         [[name, *_fractions(s, keys), f"{s['mean_segments']:.1f}"] for name, s in scores.items()],
@@ -63,7 +73,7 @@ def accuracy_lines(report: Mapping[str, Any]) -> Iterator[str]:
                 [[s[by], *_fractions(s, keys), f"{s['puzzles']:,}"] for s in rows],
             )
     if rows := report.get("dynamics"):
-        yield f"\nDynamics of the first {rows[0]['puzzles']:,} puzzles (fp32, no noise)"
+        yield f"\nDynamics of the first {rows[0]['puzzles']:,} puzzles, without noise"
         shares = [key for key in keys if key in rows[0] and key != "cell"]
         numbers = [key for key in _DYNAMICS if key in rows[0]]
         yield from table(
@@ -77,3 +87,33 @@ def accuracy_lines(report: Mapping[str, Any]) -> Iterator[str]:
                 for row in rows
             ],
         )
+        yield "\nOutcome after the last segment"
+        medians = [key for key in ("residual", "spectral_radius") if key in report["outcomes"][0]]
+        yield from table(
+            [
+                "outcome",
+                "puzzles",
+                "share",
+                *(f"median {key.replace('_', ' ')}" for key in medians),
+            ],
+            [
+                [row["outcome"], f"{row['puzzles']:,}", f"{row['share']:.1%}"]
+                + [f"{row[key]:.3g}" for key in medians]
+                for row in report["outcomes"]
+            ],
+        )
+
+
+def scaling_lines(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    settings = ("answer", "cycles", "segments", "restarts", "noise")
+    yield from table(
+        [*settings, "GFLOPs", "exact"],
+        [
+            [
+                *(str(row[key]) for key in settings),
+                f"{row['flops'] / 1e9:,.4g}",
+                f"{row['exact']:.1%}",
+            ]
+            for row in rows
+        ],
+    )

@@ -19,13 +19,14 @@ class CallableNetwork(Network):
     """What a model folder loads as. It has the weights of a `Network`, under the same names."""
 
     def forward(
-        self, tokens: Tensor, segments: int = 16, embeddings: Tensor | None = None
+        self, tokens: Tensor, segments: int | None = None, embeddings: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """int64 [B, cells] to the last logits [B, cells, vocabulary] and halting logits [B, 2].
 
-        There is no noise, and the gradient passes through every call. A few-shot task needs
-        each puzzle's `embeddings`, [B, width].
+        It runs the model's own segments and cycles without noise, and the gradient passes through
+        every call. A few-shot task needs each puzzle's `embeddings`, [B, width].
         """
+        segments = self.solve.default_segments if segments is None else segments
         if segments < 1:
             raise UserError(f"segments must be 1 or more, not {segments}")
         if tokens.ndim != 2 or tokens.shape[1] != self.task.seq_len:
@@ -38,6 +39,7 @@ class CallableNetwork(Network):
             raise UserError(f"a model of {self.task} {wanted}")
         tokens, execution = tokens.long(), Execution(next(self.parameters()).dtype)
         recursion = _ThroughModules(self, execution).seeing(tokens)
+        recursion.config = self.solve.applied_to(self.config)
         x = recursion.embed(tokens, embeddings)
         state = recursion.initial(x)
         for _ in range(segments):

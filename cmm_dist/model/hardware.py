@@ -40,9 +40,12 @@ def _before_ampere(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.get_device_capability(device) < _AMPERE
 
 
-def choose_precision(asked: str, device: torch.device) -> Precision:
+def choose_precision(
+    asked: str, device: torch.device, setting: str = "engine.precision="
+) -> Precision:
+    """`setting` is how the user asks for a precision, for the error message."""
     if asked == "bf16" and _before_ampere(device):
-        raise UserError(f"{describe_device(device)} has no bf16; use engine.precision=fp16 or auto")
+        raise UserError(f"{describe_device(device)} has no bf16; use {setting}fp16 or auto")
     for precision in DTYPES:
         if asked == precision:
             return precision
@@ -78,15 +81,17 @@ def segments_to_repay_compiling(
     return _WORK_TO_REPAY_COMPILING[device.type] / (3 * work if training else work)
 
 
-def cannot_compile(reason: str) -> UserError:
-    return UserError(f"cannot compile: {reason}. Use engine.compile=false or auto")
+def cannot_compile(reason: str, setting: str = "engine.compile=") -> UserError:
+    return UserError(f"cannot compile: {reason}. Use {setting}false or auto")
 
 
-def choose_compile(asked: str | bool, device: torch.device, pays: bool) -> tuple[bool, str]:
+def choose_compile(
+    asked: str | bool, device: torch.device, pays: bool, setting: str = "engine.compile="
+) -> tuple[bool, str]:
     """Whether to compile, and why. `pays` says that the work outlasts the compilation."""
     obstacle = why_not_compile(device)
     if asked is True and obstacle:
-        raise cannot_compile(obstacle)
+        raise cannot_compile(obstacle, setting)
     if isinstance(asked, bool):
         return asked, "as asked"
     if obstacle:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from cmm_dist import plugins
-from cmm_dist.config.schema import ActConfig, Config, ModelConfig
+from cmm_dist.config.schema import ActConfig, Config, ModelConfig, SolveConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.ends import Ends, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
@@ -23,6 +23,9 @@ def block_class(mixer: str) -> type[Block]:
 
 
 class Network(nn.Module):
+    solve = SolveConfig()
+    """The settings for test time, which a `Model` around the network sets."""
+
     def __init__(self, config: ModelConfig, task: Task, act: ActConfig | None = None) -> None:
         """`act` holds its halting rule."""
         super().__init__()

@@ -5,7 +5,7 @@ that scores higher in the very same evaluation.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -16,17 +16,19 @@ from torch import Tensor
 
 from cmm_dist.config.loader import training_settings
 from cmm_dist.config.schema import Config
+from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.data.shards.remote import shard_folder
+from cmm_dist.data.shards.tars import read_split
 from cmm_dist.distributed.failure import Failure, diagnose
 from cmm_dist.distributed.world import World
 from cmm_dist.errors import CmmError, UserError, explained, no_exit
-from cmm_dist.evaluation.driver import score
-from cmm_dist.evaluation.options import Options
+from cmm_dist.evaluation.evaluate import evaluate as evaluate_model
+from cmm_dist.evaluation.options import EvalOptions
+from cmm_dist.evaluation.predictor import Predictor
 from cmm_dist.evaluation.scorer import Scorer
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
-from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.card import CARD, Card
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import (
@@ -95,11 +97,6 @@ def evaluation_split(config: Config, manifest: Manifest) -> str | None:
     return next((split for split in splits if manifest.count(split)), None)
 
 
-def _ease(clues: int, scorer: Scorer) -> None:
-    rng = np.random.default_rng(0)
-    scorer.blocks = (block.eased(clues, rng) for block in scorer.blocks)
-
-
 def evaluate(
     trainer: Trainer,
     split: str,
@@ -131,24 +128,40 @@ def _evaluate(
     world: _Together,
 ) -> Evaluation:
     config, settings = trainer.config, trainer.config.eval
-    recursion = Recursion(network or trainer.ema.network, trainer.execution)
-    options = Options.model_validate(
-        settings.model_dump(include={"limit", "segments"})
-        | {"split": split, "variants": settings.variants if trainer.table else None}
-        # The size of a training pass: it is known to fit, and its compiled graph exists.
-        | {"batch_size": settings.batch_size or trainer.layout.largest_piece}
+    model = Predictor(
+        network or trainer.ema.network, config.solve, embeddings=embeddings or trainer.table
     )
-    data, table = str(shard_folder(config.data.path)), embeddings or trainer.table
-    run = partial(score, recursion, data, options, table, world, trainer.heartbeat)
-    scorer = run(keep=_BOARDS)
-    metrics = world.on_main(scorer.metrics)
-    if metrics["puzzles"] and (unknown := [n for n in scorer.task.ranked_by if n not in metrics]):
+    options = EvalOptions.of(
+        split=split,
+        limit=settings.limit,
+        segments=config.eval_segments,
+        # The size of a training pass: it is known to fit, and its compiled graph exists.
+        batch_size=settings.batch_size or trainer.layout.largest_piece,
+        **({"variants": settings.variants} if trainer.table else {}),
+    )
+    run = partial(
+        evaluate_model,
+        model,
+        options=options,
+        ranks=world,
+        execution=trainer.execution,
+        on_segment=trainer.heartbeat,
+    )
+    scored = run(shards := shard_folder(config.data.path), keep=_BOARDS)
+    metrics, task = world.on_main(scored.metrics), scored.scorer.task
+    if metrics["puzzles"] and (unknown := [n for n in task.ranked_by if n not in metrics]):
         raise UserError(f"`ranked_by` names `{unknown[0]}`; the scores are {', '.join(metrics)}")
-    if settings.extra_clues and scorer.task.reveals:
-        eased = run(prepare=partial(_ease, settings.extra_clues))
+    if settings.extra_clues and task.reveals:
+        eased = run(_eased(shards, split, config))
         metrics["eased"] = world.on_main(eased.metrics)["exact"]
-    puzzles, answers = scorer.sample()
-    return Evaluation(split, metrics, puzzles.inputs, answers, scorer)
+    puzzles, answers = scored.sample()
+    return Evaluation(split, metrics, puzzles.inputs, answers, scored.scorer)
+
+
+def _eased(shards: Path, split: str, config: Config) -> Iterator[Puzzles]:
+    rng = np.random.default_rng(0)
+    for block in read_split(shards, split, config.eval.limit):
+        yield block.eased(config.eval.extra_clues, rng)
 
 
 def export(
@@ -171,7 +184,8 @@ def _method(trainer: Trainer) -> str:
         more += f" solve.h_cycles={cycles}"
     if trainer.config.train.solved_by == "checker":
         more += " train.solved_by=checker"
-    return f"eval.limit={settings.limit} eval.segments={settings.segments}{more} in {precision}"
+    segments = trainer.config.eval_segments
+    return f"eval.limit={settings.limit} eval.segments={segments}{more} in {precision}"
 
 
 def _ranked_by(trainer: Trainer) -> list[str]:
@@ -193,7 +207,7 @@ def _keep(
 ) -> None:
     metrics = evaluation.metrics
     notes = notes | {name: metrics[name] for name in _ranked_by(trainer)}
-    notes |= evaluation.as_notes(trainer.config.eval.segments)
+    notes |= evaluation.as_notes(trainer.config.eval_segments)
     notes["chosen_on"] = f"{metrics['puzzles']:.0f} {evaluation.split} puzzles"
     notes["scored_with"] = _method(trainer)
     export(RunFolder(trainer.config.run.dir).best, trainer.config, kept, notes, embeddings)

@@ -2,10 +2,11 @@
 
 import torch
 
+from cmm_dist.config.loader import training_settings
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
 from cmm_dist.evaluation.model import Model
-from cmm_dist.evaluation.runtime import prepare
+from cmm_dist.evaluation.runtime import choose_device
 from cmm_dist.model.forward import CallableNetwork
 from cmm_dist.model.network import Network, network_to_train
 from cmm_dist.tasks import Task
@@ -31,5 +32,7 @@ def new_model(config: Config, device: str | None = None) -> Model:
             "network, which only `cmm train` and cmm_dist.train can do"
         )
     network = new_network(config, manifest.task, config.run.init_from)
-    prepare(network, device, "auto").network.requires_grad_()
-    return Model(network, config.solve, task=manifest.task, notes={"source": manifest.source})
+    network.to(choose_device(device))
+    model = Model(network, config.solve, task=manifest.task, notes={"source": manifest.source})
+    model.training_settings = training_settings(config)
+    return model

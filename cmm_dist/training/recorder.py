@@ -129,7 +129,7 @@ class Recorder:
         if evaluation:
             row |= {f"eval/{name}": value for name, value in evaluation.metrics.items()}
             self._announce(evaluation, row["epoch"])
-            self._scores = {row["step"]: evaluation.as_notes(self.config.eval.segments)}
+            self._scores = {row["step"]: evaluation.as_notes(self.config.eval_segments)}
         with writing(self.run):
             self.run.append_metrics(row)
             if evaluation and evaluation.scorer:

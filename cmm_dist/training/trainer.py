@@ -66,8 +66,7 @@ class Trainer:
         fp16, scaling = execution.dtype == torch.float16, config.engine.loss_scale
         self.scale = LossScale(scaling.initial if fp16 else 1.0, scaling.growth_interval, fp16)
         self.ema = Ema(network.for_puzzles(task or network.task), config.ema)
-        if cycles := config.solve.h_cycles:
-            self.ema.network.config = config.model.model_copy(update={"h_cycles": cycles})
+        self.ema.network.config = config.solve.applied_to(config.model)
         states = execution.state_dtype
         self.carries = [Carry.empty(network, len(piece), states) for piece in self.pieces]
         if snapshot:

@@ -88,25 +88,3 @@ def test_our_variants_give_the_official_builders_tokens(reference):
 def test_a_checkpoint_of_arc_asks_for_its_data(reference, tmp_path, capsys):
     assert main(["import", f"{reference}/step_0", f"--out={tmp_path}/m"]) == 2
     assert "has 33 rows" in (said := capsys.readouterr().err) and "add --data" in said
-
-
-def test_a_program_of_the_second_release_casts_the_votes_that_a_poll_counts(reference, imported):
-    from cmm_dist.data.arc.sources import open_tasks
-    from cmm_dist.evaluation.arc.polling import Ballots, Part, cast, poll
-    from cmm_dist.evaluation.store import load_with_embeddings
-
-    from cmm_dist.evaluation.runtime import prepare
-    from cmm_dist.tasks.arc.votes import Votes
-
-    network, _, table = load_with_embeddings(imported)
-    problems = open_tasks(reference / "data").to_answer()[:1]
-    recursion, ballots = prepare(network, "cpu", "fp32"), Ballots(network.task, problems, table, 3)
-
-    votes = Votes()
-    for polls, part in ballots.parts(2):
-        answers = cast(recursion, Part(part.cells, part.vectors, part.variants), 1, 2, lambda: None)
-        for name, answer in zip(polls, answers, strict=True):
-            votes.add(name, *answer)
-
-    assert votes.has_any_on(problems[0])
-    assert votes.to_json() == poll(recursion, ballots, 1, 2).to_json()

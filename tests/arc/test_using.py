@@ -7,8 +7,8 @@ import pytest
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation.assessment import Alone, assess
-from cmm_dist.evaluation.options import Options
+from cmm_dist.evaluation import evaluate as evaluation
+from cmm_dist.evaluation.options import EvalOptions
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.tasks.arc.shards import read_problems
 from cmm_dist.tools.sweep.measure import measure
@@ -116,7 +116,7 @@ def test_flags_of_the_other_kind_of_model_are_refused(paintings, run, tiny_shard
 
 def test_a_stopped_evaluation_goes_on_where_it_was(paintings, run, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    options, passes = Options(segments=1, batch_size=10), []
+    options, passes = EvalOptions(segments=1, batch_size=10), []
 
     def evaluate(stop_at=None):
         def count():
@@ -125,8 +125,10 @@ def test_a_stopped_evaluation_goes_on_where_it_was(paintings, run, tmp_path, mon
                 raise KeyboardInterrupt
 
         passes.clear()
-        report = assess(str(run), str(paintings / "shards"), options, Alone(), None, count)
-        return report | {"seconds": 0}, len(passes)
+        how = {"fingerprint": {"weights": "the same"}, "on_segment": count}
+        found = evaluation.evaluate(cmm_dist.load(run), paintings / "shards", options, **how)
+        found.journal.remove()
+        return found.report(), len(passes)
 
     whole, every = evaluate()
     with pytest.raises(KeyboardInterrupt):

@@ -1,13 +1,15 @@
 """Models whose behaviour is known without running the code under test."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import torch
 from torch.nn import functional as F
 
 from cmm_dist.config.schema import ActConfig, ModelConfig
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.evaluation.evaluate import evaluate
+from cmm_dist.evaluation.options import EvalOptions, SolveOptions
+from cmm_dist.evaluation.predictor import Predictor
+from cmm_dist.evaluation.scorer import scorer_for
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, State
 from cmm_dist.tasks import get_task
@@ -51,9 +53,8 @@ class Scripted:
     def __init__(self, puzzles, script):
         self.puzzles, self.script = puzzles, script
         self.config, self.execution = ModelConfig(hidden_size=3), Execution()
-        self.network = SimpleNamespace(
-            task=puzzles.task, ends=SimpleNamespace(tokens=1), act=ActConfig()
-        )
+        self.network = tiny_network(puzzles.task)
+        self.network.act = ActConfig(halting="bce")
         self.parameters = {"unused": torch.zeros(1)}
         self.batches = []  # the size of each segment's batch
         self._index = {row.tobytes(): index for index, row in enumerate(puzzles.inputs)}
@@ -70,6 +71,9 @@ class Scripted:
 
     def high(self, h):
         return h
+
+    def cycle(self, state, x):
+        return state
 
     def segment(self, state, x, draws=None, noise=None):
         assert torch.equal(state.z_h[..., 0], x[..., 0]), "a state was seated at another puzzle"
@@ -88,6 +92,23 @@ class Scripted:
             halting.append([logit, 0.0])
         logits = F.one_hot(torch.tensor(np.stack(answers)).long(), self.puzzles.task.vocab_size)
         return logits.float(), torch.tensor(halting)
+
+
+class ScriptedModel(Predictor):
+    def __init__(self, scripted):
+        super().__init__(scripted.network, precision="fp32")
+        self.scripted = scripted
+
+    def recursion(self, task=None, execution=None):
+        return self.scripted
+
+
+def evaluated(scripted, blocks, keep=0, **options):
+    return evaluate(ScriptedModel(scripted), blocks, EvalOptions(**options), keep=keep)
+
+
+def solutions(scripted, blocks, **options):
+    return list(scorer_for(ScriptedModel(scripted), SolveOptions(**options)).solve(blocks))
 
 
 def solved_at(segments):

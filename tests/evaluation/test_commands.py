@@ -64,9 +64,9 @@ def cmm(capsys):
     def run(*words, status=0):
         assert main(list(map(str, words))) == status
         out, err = capsys.readouterr()
-        if "--json" in words and not status:
+        if "--json" in words and status < 2:
             return [json.loads(line) for line in out.splitlines()]
-        return err if status else out
+        return err if status == 2 else out
 
     return run
 
@@ -101,7 +101,9 @@ def test_eval_labels_a_list_and_counts_the_rows_that_it_skips(cmm, model, tmp_pa
 
 
 def test_solve_gives_the_networks_own_answers(cmm, model, csv):
-    rows = cmm("solve", csv, "--model", model, "--segments", 3, "--precision", "fp32", "--json")
+    rows = cmm(
+        "solve", csv, "--model", model, "--segments", 3, "--precision", "fp32", "--json", status=1
+    )
     answers = cmm_dist.load(model).logits(PUZZLES.inputs, 3).argmax(-1).numpy()
     assert [row["status"] for row in rows] == ["solved"] * 4 + ["unsolved"] * 4
     assert [row["question"] for row in rows] == TEXTS
@@ -114,7 +116,9 @@ def test_solve_takes_a_puzzle_or_standard_input_and_draws_it(cmm, model, monkeyp
     assert drawn.startswith("Puzzle 1: solved")
     assert drawn.count("[") == 16 - TEXTS[0].count(".")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TEXTS[7].encode())))
-    assert cmm("solve", "-", "--model", model).startswith("Puzzle 1: unsolved after 16 segments")
+    assert cmm("solve", "-", "--model", model, status=1).startswith(
+        "Puzzle 1: unsolved after 16 segments"
+    )
 
 
 def test_a_maze_is_solved_by_any_shortest_path(cmm, tmp_path):
@@ -140,17 +144,19 @@ def test_a_picture_has_a_board_for_the_puzzle_and_for_each_segment(cmm, model, t
             segments,
             "--picture",
             tmp_path / "p.png",
+            status=1,
         )
         widths.append(imread(tmp_path / "p.png").shape[1])
     assert widths[1] == 2 * widths[0]
 
 
-def test_a_models_advice_guides_solve_but_never_the_default_evaluation(cmm, tmp_path, csv):
+def test_a_models_advice_guides_solve_and_an_evaluation_takes_only_its_segments(cmm, tmp_path, csv):
     advised = export(tmp_path / "m", tiny_network(), Advice(segments=2, restarts=3, noise=0.4))
-    (row,) = cmm("solve", TEXTS[0], "--model", advised, "--json")
+    (row,) = cmm("solve", TEXTS[0], "--model", advised, "--json", status=1)
     assert (row["segments"], row["runs"]) == (2, 3)
     (default,) = cmm("eval", advised, csv, "--json")
-    assert (default["headline"], default["restarts"], default["noise"]) == ("paper", 1, 0)
+    assert (default["headline"], default["restarts"], default["noise"]) == ("fixed", 1, 0)
+    assert default["segments"] == 2
     assert cmm("eval", advised, csv, "--restarts", 2, "--json")[0]["noise"] == 0.4
 
 

@@ -4,11 +4,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cmm_dist.evaluation.evaluate import evaluate
 from cmm_dist.evaluation.protocol import Protocol
-from tests.evaluation.stand_ins import Scripted, make_puzzles, solved_at
+from tests.evaluation.stand_ins import Scripted, evaluated, make_puzzles, solved_at
 
 PUZZLES = make_puzzles(5)
+
+
+DEFAULT = Protocol()
+
+
+def evaluate(model, blocks, protocol=DEFAULT, **options):
+    asked = {name: getattr(protocol, name) for name in ("segments", "restarts", "noise")}
+    return evaluated(model, blocks, **asked, **options).report()
 
 
 def five_fates(puzzle, segment, luck):
@@ -90,3 +97,33 @@ def test_blocks_are_let_go_as_they_are_scored():
     model = Scripted(PUZZLES, solved_at([1, 1, 2, 3, 4]))
     assert evaluate(model, blocks(), early_stop=True, batch_size=4)["puzzles"] == 300
     assert max(most) <= 4
+
+
+def test_an_answer_is_lost_if_it_was_right_once_and_is_wrong_at_the_end():
+    fates = ["000", "011", "110", "101"]  # never found; kept; lost; lost and found again
+    model = Scripted(PUZZLES, lambda puzzle, segment, _: (fates[puzzle][segment - 1] == "1", -1.0))
+
+    evaluation = evaluated(model, [PUZZLES[:4]], segments=3)
+
+    assert np.count_nonzero(evaluation.rows["solved_at"]) == 3
+    assert evaluation.metrics()["lost"] == 1 / 3
+
+
+def test_the_halting_head_picks_its_first_stop_or_else_the_last_answer():
+    right, stops = ["010", "001"], ["011", "000"]
+
+    def script(puzzle, segment, _):
+        return right[puzzle][segment - 1] == "1", int(stops[puzzle][segment - 1]) - 0.5
+
+    rows = evaluated(Scripted(PUZZLES, script), [PUZZLES[:2]], segments=3).rows
+
+    assert rows["halting/exact"].all() and rows["halting/segments"].tolist() == [2, 3]
+
+
+def test_the_sample_holds_the_first_puzzles_and_their_answers_across_batches():
+    model = Scripted(PUZZLES, solved_at([1, 99, 1, 99, 1]))
+
+    puzzles, answers = evaluated(model, [PUZZLES], keep=3, batch_size=2).sample()
+
+    assert (puzzles.inputs == PUZZLES.inputs[:3]).all()
+    assert puzzles.right(answers).tolist() == [True, False, True]

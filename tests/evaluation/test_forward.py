@@ -131,6 +131,6 @@ def test_save_replaces_a_model_and_nothing_else(tmp_path):
     model.save(model.save(tmp_path / "mine"))
     (tmp_path / "config.yaml").write_text("my own")
 
-    with pytest.raises(UserError, match="not a model folder"):
+    with pytest.raises(UserError, match="left alone"):
         model.save(tmp_path)
     assert (tmp_path / "config.yaml").read_text() == "my own"

@@ -10,8 +10,8 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.evaluation import solve as solving
-from cmm_dist.evaluation.scores import Tally
+from cmm_dist.evaluation import solution as solving
+from cmm_dist.evaluation.scores import mean_scores, score_answers
 from cmm_dist.model.network import Network
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import Task
@@ -20,8 +20,8 @@ from tests.data.samples import read, sample, texts
 from tests.data.test_mazes import ANSWER, MAZE, swapped
 
 
-def solved(capsys, *words):
-    assert main(["solve", *map(str, words), "--compile=false"]) == 0
+def solved(capsys, *words, status=0):
+    assert main(["solve", *map(str, words), "--compile=false"]) == status
     return capsys.readouterr()
 
 
@@ -48,10 +48,14 @@ def test_a_larger_maze_gets_more_segments_unless_they_are_given(tmp_path, capsys
 
 def test_a_sudoku_with_no_solution_is_told_so_without_using_up_its_segments(tmp_path, capsys):
     model = untrained(tmp_path / "model", sample("sudoku", 4).task)
-    printed = solved(capsys, "--model", model, "12....3...4.....", "--segments=5000", "--json")
+    printed = solved(
+        capsys, "--model", model, "12....3...4.....", "--segments=5000", "--json", status=1
+    )
     assert "1 has no solution" in printed.err and "--restarts" not in printed.err
     assert json.loads(printed.out).items() >= {"has_no_solution": True, "segments": 32}.items()
-    printed = solved(capsys, "--model", model, texts(sample("sudoku", 4))[0][0], "--segments=40")
+    printed = solved(
+        capsys, "--model", model, texts(sample("sudoku", 4))[0][0], "--segments=40", status=1
+    )
     assert "no solution" not in printed.out + printed.err
 
 
@@ -60,7 +64,9 @@ def test_a_long_wait_for_an_answer_is_not_silent(tmp_path, capsys, monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(solving, "time", type(time)("time"))
     solving.time.monotonic = lambda: next(clock)
-    printed = solved(capsys, "--model", model, texts(sample("sudoku", 4))[0][0], "--segments=6")
+    printed = solved(
+        capsys, "--model", model, texts(sample("sudoku", 4))[0][0], "--segments=6", status=1
+    )
     assert "still at puzzle 1, after 5 segments" in printed.err
 
 
@@ -86,18 +92,18 @@ def test_cell_leaves_out_what_only_fills_the_canvas(tmp_path):
     question, label = task.encode(*short)
     wrong, run_on = (task.encode(short[0], np.array(answer))[1] for answer in ([1], [2, 2]))
     puzzles = Puzzles(task, np.stack([question] * 2), np.stack([label] * 2))
-    metrics = Tally.of(puzzles, np.stack([wrong, run_on])).metrics(task)
+    metrics = mean_scores(score_answers(puzzles, np.stack([wrong, run_on])), task)
     assert (metrics["cell"], metrics["exact"]) == (0.5, 0)
 
     (tmp_path / "m").write_text(MAZE)
     maze = read(tmp_path / "m", labelled=True)
-    assert Tally.of(maze, maze.labels).cells == 5 * 9
+    assert score_answers(maze, maze.labels)["cells"].sum() == 5 * 9
 
 
 def test_a_run_that_cannot_fit_is_refused_before_it_is_allocated():
     from cmm_dist.config.loader import load_config
     from cmm_dist.errors import UserError
-    from cmm_dist.tools.plan.advice import refuse_what_cannot_fit
+    from cmm_dist.training.memory import refuse_what_cannot_fit
 
     config = load_config("demo", ["model.mixer=mlp", "train.batch_size=1000000"])
     with pytest.raises(UserError, match="with 16,384 cells a puzzle, this run needs about"):

@@ -9,13 +9,16 @@ import pytest
 import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.evaluation.driver import drive
-from cmm_dist.evaluation.options import Options
-from cmm_dist.evaluation.protocol import Protocol
-from cmm_dist.evaluation.scorer import Scorer
 from cmm_dist.storage.model_folder import export_model, load_network
 from cmm_dist.tasks import Task, get_task
-from tests.evaluation.stand_ins import SUDOKU, Scripted, make_puzzles, tiny_network, write_csv
+from tests.evaluation.stand_ins import (
+    SUDOKU,
+    Scripted,
+    evaluated,
+    make_puzzles,
+    tiny_network,
+    write_csv,
+)
 from tests.ranks import Job
 
 PUZZLES = make_puzzles(11)
@@ -66,18 +69,20 @@ def test_a_row_tells_when_its_puzzle_was_first_solved_and_when_it_halted(checker
     puzzles = Puzzles(SUDOKU if checker else Unchecked(4), PUZZLES.inputs[:3], PUZZLES.labels[:3])
     right, halts = [(2, 3), (1, 2, 3, 4), ()], [3, 9, 1]
     network = Scripted(puzzles, lambda n, at, luck: (at in right[n], 1 if at >= halts[n] else -1))
-    scorer = Scorer(network.network, Protocol(4), Options(rows="a.csv", early_stop=early_stop))
-    scorer.blocks = [puzzles]
 
-    drive(network, scorer, scorer.parts(2), 2)
+    rows = evaluated(network, [puzzles], segments=4, early_stop=early_stop, batch_size=2).columns()
 
-    found = [(row["solved_at"], row["halted_at"], row["exact"]) for row in scorer.rows()]
+    found = list(zip(rows["solved_at"], rows["halted_at"], rows["exact"], strict=True))
     assert found == [(2, 3, early_stop), (1, None, 1), (None, 1, 0)]
 
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("puzzles.csv", "holds something else"), ("a.txt", "must end in"), ("no/a.csv", "no folder")],
+    [
+        ("puzzles.csv", "would replace the input"),
+        ("a.txt", "must end in"),
+        ("no/a.csv", "no folder"),
+    ],
 )
 def test_a_slip_in_the_name_overwrites_nothing(words, tmp_path, capsys, name, cause):
     before = (tmp_path / "puzzles.csv").read_bytes()

@@ -1,22 +1,35 @@
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from cmm_dist.config.schema import ModelConfig, NoiseConfig
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation.evaluate import predict
-from cmm_dist.evaluation.pool import RunDraws, Trajectory
+from cmm_dist.evaluation import pool
+from cmm_dist.evaluation.pool import RUN, RunDraws
 from cmm_dist.evaluation.protocol import Protocol, choose_protocol
-from cmm_dist.evaluation.search import Goal, search
-from cmm_dist.evaluation.solve import solve
+from cmm_dist.evaluation.runtime import unroll
+from cmm_dist.evaluation.search import Goal, first_made, search
 from cmm_dist.model import recursion as recursion_module
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.storage.card import Advice
-from tests.evaluation.stand_ins import Scripted, make_puzzles, solved_at, tiny_network
+from tests.evaluation.stand_ins import Scripted, make_puzzles, solutions, solved_at, tiny_network
 
 PUZZLES = make_puzzles(40)
+AFTER_TWO = Goal(fixed=(2,), min_segments=2)
+
+
+def attempts_at(*given, **named):
+    return np.concatenate([*search(*given, **named)])
+
+
+def predict(recursion, inputs, segments):
+    """The answers of one batch that no slot ever leaves."""
+    last = next(islice(unroll(recursion, torch.tensor(inputs).long()), segments - 1, None))
+    return last.logits.argmax(-1).numpy()
 
 
 def lucky(puzzle, segment, luck):
@@ -27,9 +40,9 @@ def lucky(puzzle, segment, luck):
 def test_each_puzzle_stops_when_it_is_solved_and_comes_out_in_order():
     needs = [1, 9, 2, 99] * 10
     model = Scripted(PUZZLES, solved_at(needs))
-    solutions = list(solve(model, [PUZZLES[:7], PUZZLES[7:]], batch_size=4))
-    assert [s.question for s in solutions] == list(map(PUZZLES.task.to_text, PUZZLES.inputs))
-    assert [(s.status, s.segments) for s in solutions] == [
+    found = solutions(model, [PUZZLES[:7], PUZZLES[7:]], batch_size=4)
+    assert [s.question for s in found] == list(map(PUZZLES.task.to_text, PUZZLES.inputs))
+    assert [(s.status, s.segments) for s in found] == [
         ("solved", 1),
         ("solved", 9),
         ("solved", 2),
@@ -40,23 +53,23 @@ def test_each_puzzle_stops_when_it_is_solved_and_comes_out_in_order():
 
 
 def test_a_sure_halting_head_does_not_make_a_wrong_answer_solved():
-    (solution,) = solve(Scripted(PUZZLES, lambda *_: (False, 9.0)), [PUZZLES[0]])
+    (solution,) = solutions(Scripted(PUZZLES, lambda *_: (False, 9.0)), [PUZZLES[0]])
     assert (solution.status, solution.segments) == ("unsolved", 16)
     assert solution.answer == solution.question  # what the model said, with nothing filled in
 
 
 def test_restarts_solve_what_the_run_without_noise_cannot():
     many = make_puzzles(300)
-    solutions = list(solve(Scripted(many, lucky), [many], Protocol(3, 5, 0.1)))
-    assert np.mean([s.solved for s in solutions]) == pytest.approx(1 - 0.75**4, abs=0.08)
-    assert {s.runs for s in solutions if s.solved} == {2, 3, 4, 5}
+    found = solutions(Scripted(many, lucky), [many], segments=3, restarts=5, noise=0.1)
+    assert np.mean([s.solved for s in found]) == pytest.approx(1 - 0.75**4, abs=0.08)
+    assert {s.runs for s in found if s.solved} == {2, 3, 4, 5}
 
 
 def picks(puzzles, seed=0, batch_size=None):
     protocol, goal = Protocol(3, 6, 0.1, seed), Goal(halting_pick=True)
     return [
-        [pick and (pick.run, pick.segments, pick.halting) for pick in (a.accepted, a.halted)]
-        for a in search(Scripted(PUZZLES, lucky), puzzles.inputs, protocol, goal, batch_size)
+        [a[name][["run", "segments", "halting"]].item() for name in ("accepted", "halted")]
+        for a in attempts_at(Scripted(PUZZLES, lucky), puzzles.inputs, protocol, goal, batch_size)
     ]
 
 
@@ -69,38 +82,38 @@ def test_picks_depend_on_the_seed_and_not_on_the_batch_or_the_neighbours():
 
 def test_the_restarts_of_one_puzzle_share_a_batch():
     model = Scripted(PUZZLES, lambda *_: (False, -1.0))
-    list(solve(model, [PUZZLES[0]], Protocol(2, 15, 0.1), batch_size=8))
+    solutions(model, [PUZZLES[0]], segments=2, restarts=15, noise=0.1, batch_size=8)
     assert model.batches == [1, 1, 2, 2, 4, 4, 8, 8]
 
 
 def test_noise_is_standard_normal_fresh_at_each_draw_and_absent_from_the_first_run():
-    question, like = PUZZLES.inputs[0], torch.zeros(4, 100, 100)
-    runs = [
-        Trajectory(question, 0),
-        Trajectory(question, 1),
-        Trajectory(question, 2),
-        Trajectory(question, 1, segments=1),
-    ]
-    draws = RunDraws(runs, Protocol(restarts=3, noise=1))
+    runs, like = np.zeros(4, RUN), torch.zeros(4, 100, 100)
+    runs["number"], runs["segments"] = [0, 1, 2, 1], [0, 0, 0, 1]
+    draws = RunDraws(PUZZLES.inputs, runs, Protocol(restarts=3, noise=1))
     first, second = draws.normal(like), draws.normal(like)
     assert not first[0].any()
     noisy = torch.cat([first[1:], second[1:]]).flatten(1)
     torch.testing.assert_close(noisy @ noisy.T / 10_000, torch.eye(6), atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize("mixer", ["mlp", "attention"])
-def test_refilled_slots_compute_what_a_puzzle_alone_does(mixer):
-    recursion = Recursion(tiny_network(mixer=mixer, noise=NoiseConfig(sigma=0.5)))
+@pytest.mark.parametrize("settings", [{}, {"mixer": "attention"}, {"recursion": "feedback"}])
+def test_refilled_slots_compute_what_a_puzzle_alone_does(settings):
+    network = tiny_network(**settings, noise=NoiseConfig(sigma=0.5))
+    for weight in network.recursion.parameters():  # or the state that it carries has no effect
+        torch.nn.init.normal_(weight)
+    recursion = Recursion(network)
     puzzles, stops = PUZZLES[:9], set()
 
     def check(questions, answers):  # lets the puzzles leave at different segments
         return (answers.astype(int).sum(1) % 4) == 0
 
     recursion.network.task = SimpleNamespace(check=check, has=bool, token_type=np.uint8)
-    for attempt in search(recursion, puzzles.inputs, Protocol(6), batch_size=4):
-        pick = attempt.pick_or_surest(attempt.accepted)
-        stops.add(pick.segments)
-        assert (pick.answer == predict(recursion, attempt.question[None], pick.segments)[0]).all()
+    attempts = attempts_at(recursion, puzzles.inputs, Protocol(6), batch_size=4)
+    for question, pick in zip(
+        puzzles.inputs, first_made(attempts, "accepted", "surest"), strict=True
+    ):
+        stops.add(pick["segments"])
+        assert (pick["answer"] == predict(recursion, question[None], pick["segments"])[0]).all()
     assert len(stops) > 2
 
 
@@ -109,28 +122,60 @@ def test_the_protocols_kind_of_noise_comes_before_the_models():
         network = tiny_network()
         network.config = network.config.model_copy(update={"noise": NoiseConfig(kind=trained_with)})
         protocol = Protocol(2, noise=1.0, noise_kind=noise_kind)
-        attempts = search(Recursion(network), PUZZLES.inputs, protocol, Goal(fixed=(2,)))
-        return [attempt.fixed[2].tolist() for attempt in attempts]
+        attempts = attempts_at(Recursion(network), PUZZLES.inputs, protocol, AFTER_TWO)
+        return attempts["fixed"]["answer"].tolist()
 
     assert answers("additive", "held") == answers("held", None) != answers("additive", None)
 
 
-def test_compiled_code_sees_one_shape(monkeypatch):
-    shapes = set()
+@pytest.mark.parametrize(("device", "compiled_segments"), [("cpu", 2 + 4), ("cuda", 4 + 4)])
+def test_compiled_code_sees_one_shape_and_a_gpu_never_leaves_it(
+    monkeypatch, device, compiled_segments
+):
+    shapes, rule = [], pool.worth_padding
 
     def spying(function):
-        return lambda h, *rest: shapes.add(h.shape[1]) or function(h, *rest)
+        return lambda h, *rest: shapes.append(h.shape[1]) or function(h, *rest)
 
     monkeypatch.setattr(recursion_module, "compiled", spying)
+    monkeypatch.setattr(
+        pool, "worth_padding", lambda *given: rule(*given[:2], torch.device(device))
+    )
     network = tiny_network()
     compiled = Recursion(network, Execution(compile=True))
     for count in (9, 15):
         inputs = PUZZLES.inputs[:count]
-        expected = predict(Recursion(network), inputs, 2)
-        assert (predict(compiled, inputs, 2, batch_size=8) == expected).all()
-        attempts = search(compiled, inputs, Protocol(2), Goal(fixed=(2,)), batch_size=8)
-        assert (np.stack([attempt.fixed[2] for attempt in attempts]) == expected).all()
-    assert shapes == {8}
+        attempts = attempts_at(compiled, inputs, Protocol(2), AFTER_TWO, batch_size=8)
+        assert (attempts["fixed"]["answer"][:, 0] == predict(Recursion(network), inputs, 2)).all()
+    assert shapes == [8] * 3 * compiled_segments  # a segment has three block calls
+
+
+@pytest.mark.parametrize(("min_segments", "waits"), [(0, 6), (6, 1)])
+def test_a_search_waits_for_the_device_once_a_segment_and_only_if_a_run_may_end(
+    min_segments, waits
+):
+    seen = []
+
+    class Waits(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            reads = (
+                "cpu",
+                "tolist",
+                "item",
+                "nonzero",
+                "__bool__",
+                "__int__",
+                "tensor",
+                "new_tensor",
+            )
+            seen.extend([func.__name__] * (func.__name__ in reads))
+            return func(*args, **(kwargs or {}))
+
+    recursion, goal = Recursion(tiny_network()), Goal(min_segments=min_segments)
+    with Waits():
+        attempts = attempts_at(recursion, PUZZLES.inputs, Protocol(6, noise=0.1), goal)
+
+    assert attempts["segments"].max() == 6 and seen == ["cpu"] * waits
 
 
 @pytest.mark.parametrize(

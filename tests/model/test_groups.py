@@ -13,7 +13,7 @@ from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation.unroll import unroll
+from cmm_dist.evaluation.runtime import unroll
 from cmm_dist.model.carry import Batch, Carry
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion

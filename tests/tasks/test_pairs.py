@@ -13,7 +13,7 @@ from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation.scores import Tally
+from cmm_dist.evaluation.scores import mean_scores, score_answers
 from cmm_dist.tasks.pairs import Pairs
 from tests.ranks import Job
 
@@ -88,7 +88,11 @@ def test_an_unscored_cell_counts_neither_way():
     question, label = task.encode(*pair)
     puzzles = Puzzles(task, np.stack([question] * 2), np.stack([label] * 2))
     answers = np.stack([task.encode(np.array(a), None)[0] for a in ([2, 3, 1], [2, 3, 3])])
-    assert Tally.of(puzzles, answers).metrics(task) == {"puzzles": 2, "exact": 0.5, "cell": 0.75}
+    assert mean_scores(score_answers(puzzles, answers), task) == {
+        "puzzles": 2,
+        "exact": 0.5,
+        "cell": 0.75,
+    }
 
 
 def test_an_official_folder_keeps_its_tokens(tmp_path):

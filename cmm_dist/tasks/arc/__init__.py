@@ -9,11 +9,12 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from cmm_dist.tasks import Files, Task
+from cmm_dist.tasks.arc.options import ScoreOptions, VoteOptions
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -42,6 +43,7 @@ class Arc(Task):
     benchmark_puzzles = 3_981
     few_shot = True
     scorer = "cmm_dist.tasks.arc.scorer:Voting"
+    scorer_options: ClassVar = {"solve": VoteOptions, "eval": ScoreOptions}
     ranked_by = ("pass@2", "exact", "cell")
 
     @classmethod

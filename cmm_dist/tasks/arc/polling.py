@@ -8,7 +8,7 @@ import numpy as np
 
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
-from cmm_dist.evaluation import scorer
+from cmm_dist.evaluation.scorer import Part
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.arc import Arc, variants
 from cmm_dist.tasks.arc.problem import Problem, listed
@@ -37,15 +37,6 @@ def no_embedding(problems: Sequence[Problem]) -> str:
         "arc --train OLD_SHARDS --test NEW_TASKS --out SHARDS`, and go on training with "
         "data.path=SHARDS run.init_from=MODEL and a new run.dir"
     )
-
-
-class Boards(typing.NamedTuple):
-    cells: np.ndarray
-    vectors: np.ndarray
-    variants: np.ndarray
-
-    def as_part(self, polls: Sequence[str] = ()) -> scorer.Part:
-        return scorer.Part(self.cells, (polls, self.variants), self.vectors)
 
 
 class Ballots:
@@ -77,11 +68,11 @@ class Ballots:
                 poll = Votes.poll_of(problem, question)
                 yield from ((poll, question, identifier) for identifier in ids)
 
-    def parts(self, slots: int) -> Iterator[tuple[Sequence[str], Boards]]:
-        """Each with the poll that each of its rows votes in."""
+    def parts(self, slots: int) -> Iterator[Part]:
+        """A part's `about` holds the poll that each of its rows votes in, and its variant."""
         rows = self._rows()
         while batch := list(islice(rows, slots)):
             polls, questions, ids = zip(*batch, strict=True)
             chosen = self._table.catalogue.variants[list(ids)]
             cells = [self._task.encode(grid) for grid in map(variants.apply, chosen, questions)]
-            yield polls, Boards(np.stack(cells), self._table.of(np.array(ids)), chosen)
+            yield Part(np.stack(cells), (np.array(polls), chosen), self._table.of(np.array(ids)))

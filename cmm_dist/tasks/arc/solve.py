@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmm_dist.evaluation.solve import Solution
+from cmm_dist.evaluation.solution import Solution
 from cmm_dist.tasks.arc import Grids, draw_grids
 from cmm_dist.tasks.arc.problem import Problem
 

@@ -147,6 +147,14 @@ class Groups(Task):
         twice = (pairs[:, 1:] == pairs[:, :-1]) & (pairs[:, 1:] > 0)
         return lawful.all(1) & ~twice.any(1)
 
+    def has_several_answers(self, question: np.ndarray) -> bool:
+        """Only a board whose every group holds every value is expected to have a single answer."""
+        from cmm_dist.tasks.groups.search import has_several_solutions
+
+        puzzle = self.decode(question)
+        is_board = puzzle.values > 2 and {len(group) for group in puzzle.groups} == {puzzle.values}
+        return is_board and has_several_solutions(puzzle.clues, np.array(puzzle.groups))
+
     def generate(
         self, count: int, rng: np.random.Generator, clues: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmm_dist.tasks.groups.kinds import Kind
 from cmm_dist.tasks.groups.puzzle import Puzzle
-from cmm_dist.tasks.groups.search import search
+from cmm_dist.tasks.groups.search import compiled_search
 
 _GUESSES = 100  # A clue stays unless so many show that the solution is still the only one.
 
@@ -18,12 +18,12 @@ def generate(kind: Kind, rng: np.random.Generator, clues: int | None = None) -> 
         return Puzzle(kind.values, np.zeros(kind.nodes, int), names[edges].tolist())
     side, groups = kind.values, kind.groups()
     cells, every = int(groups.max()) + 1, (1 << side) - 1
-    stack = np.empty((cells + 1, cells), np.int64)
+    stack, search = np.empty((cells + 1, cells), np.int64), compiled_search()
     while True:
         if kind.name == "jigsaw":
             groups[-side:] = _regions(kind.groups()[-side:], rng)
         stack[0], turns = every, rng.integers(side, size=cells)
-        if search(stack, groups, turns, 4 * cells) == 1:
+        if search(stack, groups, turns, 4 * cells, 1) == 1:
             break
     solution, board, left = stack[0].copy(), stack[0].copy(), cells
     for cell in rng.permutation(cells).tolist():
@@ -31,7 +31,7 @@ def generate(kind: Kind, rng: np.random.Generator, clues: int | None = None) -> 
             break
         stack[0] = board
         stack[0, cell] ^= every  # any second solution has another value here
-        if search(stack, groups, turns, _GUESSES) == 0:
+        if search(stack, groups, turns, _GUESSES, 1) == 0:
             board[cell], left = every, left - 1
     answer = np.log2(solution).astype(int) + 1
     width = side if cells == side * side else 0

@@ -58,7 +58,6 @@ class Pairs(Task):
     between: str | None = None  # the tokens of text: "" for characters, " " for words
 
     name = "pairs"
-    scorer = "cmm_dist.tasks.pairs.scorer:PairScorer"
     sizes = range(1, MAX_CELLS + 1)
     picture_key = "a colour for each value"
 

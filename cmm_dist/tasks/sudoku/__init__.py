@@ -151,6 +151,11 @@ class Sudoku(Task):
     def has_no_answer(self, question: np.ndarray) -> bool:
         return self.size in BOXES and not self.solve(question[None])[1][0]
 
+    def has_several_answers(self, question: np.ndarray) -> bool:
+        from cmm_dist.tasks.groups.search import has_several_solutions
+
+        return has_several_solutions(question - BLANK, np.array(self.groups()))
+
     def generate(
         self, count: int, rng: np.random.Generator, clues: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,8 @@ from torch import Tensor
 from cmm_dist import __version__
 from cmm_dist.data.readers.questions import open_questions
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.evaluation.protocol import choose_protocol
+from cmm_dist.evaluation.memory import require_memory
+from cmm_dist.evaluation.model import Model
 from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
@@ -22,7 +23,6 @@ from cmm_dist.model.trial import made_up_cells
 from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import Card
 from cmm_dist.storage.embeddings import file_name
-from cmm_dist.storage.model_folder import load_with_card
 from cmm_dist.tasks import require_task
 from cmm_dist.tools.export import graph
 
@@ -34,9 +34,10 @@ _ROUNDING = 2.0**-22  # changes the last bits of a float32
 _MARGIN = 30  # how many times its own rounding error the export may differ from the model
 
 
-def _sized_like(network: Network, puzzles: str) -> Network:
-    task = open_questions(puzzles, task=network.takes).task
-    require_task((network := network.for_puzzles(task)).task, task)
+def _sized_like(model: Model, puzzles: str | None) -> Network:
+    task = open_questions(puzzles, task=model.network.takes).task if puzzles else model.task
+    require_task((network := model.test_network(task)).task, task)
+    require_memory(model.recursion(task), _PUZZLES)
     return network
 
 
@@ -167,9 +168,10 @@ def _metadata(network: Network, card: Card, segments: int) -> dict[str, str]:
 def export_onnx(model: str, out: Path, segments: int | None, like: str | None) -> tuple[int, float]:
     """Returns the number of segments, and the largest difference from our logits."""
     ONNX.check(out, inputs=[model, like])
-    network, card = load_with_card(model)
-    network = (_sized_like(network, like) if like else network).requires_grad_(False)
-    segments = choose_protocol(card.model, card.solve, segments).segments
+    loaded = Model.load(model, "cpu", "fp32")
+    network, card = _sized_like(loaded, like).requires_grad_(False), loaded.card
+    assert card
+    segments = segments or loaded.advice(network.task).default_segments
     exported, gap = _checked(network, segments * network.config.h_cycles)
     exported.producer_name, exported.producer_version = "cmm-dist", __version__
     onnx.helper.set_model_props(exported, _metadata(network, card, segments))

@@ -1,21 +1,15 @@
-"""Answer puzzles. The answer is the network's alone; the checker only says if it is right."""
+"""A model's answer to one puzzle. The checker says whether it is right, and never repairs it."""
 
 import functools
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.evaluation.protocol import Protocol
-from cmm_dist.evaluation.search import Attempt, Goal, search
 from cmm_dist.log import log
-from cmm_dist.model.recursion import Recursion
-from cmm_dist.tasks import Task, require_task
+from cmm_dist.tasks import Task
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -27,14 +21,24 @@ _SILENCE_S = 5
 class Solution:
     question: Any  # text, or for pairs nested lists of the user's values
     answer: Any
-    status: Literal[
-        "solved", "unsolved", "unchecked"
-    ]  # what the task's checker says, if it has one
+    status: Literal["solved", "unsolved", "unchecked"]  # by the task's checker, if it has one
     segments: int  # of the run that gave the answer
     runs: int  # up to and including the one that solved it, or else all
     task: Task = field(repr=False)
     history: tuple[Any, ...] = field(default=(), repr=False)  # the answer after each segment
     tokens: np.ndarray | None = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def of(
+        cls, task: Task, boards: np.ndarray, found: bool, segments: int, runs: int
+    ) -> "Solution":
+        """`boards` holds the question, the answer and its history. `found` says it was picked."""
+        question, *answers = boards
+        answer, *history = (task.express(question, board) for board in answers)
+        status: Any = "unchecked" if not task.has("check") else "solved" if found else "unsolved"
+        return cls(
+            task.express(question), answer, status, segments, runs, task, (*history,), boards
+        )
 
     @property
     def solved(self) -> bool:
@@ -45,11 +49,15 @@ class Solution:
         """Whether the puzzle is at fault, and not the model."""
         return self.status == "unsolved" and self.task.has_no_answer(self.boards()[0])
 
+    @functools.cached_property
+    def has_several_solutions(self) -> bool:
+        """Whether a puzzle that should have a single solution, such as a Sudoku, has more."""
+        return self.status != "unchecked" and self.task.has_several_answers(self.boards()[0])
+
     def to_json(self) -> dict[str, Any]:
-        keys = ("question", "answer", "status", "segments", "runs")
-        return {
-            key: getattr(self, key) for key in keys + ("has_no_solution",) * self.has_no_solution
-        }
+        keys = ["question", "answer", "status", "segments", "runs"]
+        keys += [key for key in ("has_no_solution", "has_several_solutions") if getattr(self, key)]
+        return {key: getattr(self, key) for key in keys}
 
     def every_board(self) -> np.ndarray:
         """Tokens [2 + len(history), cells]: the question, the answer and the history."""
@@ -65,16 +73,17 @@ class Solution:
     def account(self) -> str:
         """The words that follow `status`."""
         segments = f"{self.segments} segment{'s' * (self.segments > 1)}"
+        several = "; the puzzle has several solutions" * self.has_several_solutions
         if self.solved:
-            return f" in {segments}" + (f" of run {self.runs}" if self.runs > 1 else "")
+            return f" in {segments}" + f" of run {self.runs}" * (self.runs > 1) + several
         if self.has_no_solution:
             return "; the puzzle has no solution"
         runs = f"{self.runs} runs of " if self.runs > 1 else ""
         fault = f"; {self.task.answer_fault(*self.boards())}" if self.status == "unsolved" else ""
-        return f" after {runs}{segments}{fault}"
+        return f" after {runs}{segments}{fault}{several}"
 
     def draw(self, columns: int = 100) -> "Text":
-        """For a terminal that is `columns` wide."""
+        """Draw the answer for a terminal that is `columns` wide."""
         return self.task.draw(*self.boards())
 
     def picture(self, path: str | Path) -> Path:
@@ -89,7 +98,7 @@ class Solution:
         return str(getattr(drawn, "plain", drawn))
 
 
-class _Wait:
+class WaitNotice:
     """Says that the work goes on, when no answer has come for a while."""
 
     def __init__(self) -> None:
@@ -108,44 +117,3 @@ class _Wait:
                 f"still at puzzle {self._answers + 1:,}, after {self._segments:,} segments and "
                 f"{now - self._began:,.0f} s"
             )
-
-
-def solve(
-    recursion: Recursion,
-    blocks: Iterable[Puzzles],
-    protocol: Protocol | None = None,
-    *,
-    history: bool = False,
-    batch_size: int | None = None,
-    attempts: Callable[..., Iterator[Attempt]] = search,
-) -> Iterator[Solution]:
-    """In order. The checker picks the answer, or with no checker the halting rule.
-
-    Where neither does, it is the last answer of the run that was surest of it.
-    """
-    task, protocol = recursion.network.task, protocol or Protocol()
-
-    def questions() -> Iterator[np.ndarray]:
-        for block in blocks:
-            require_task(task, block.task)
-            read_as.extend([block.task] * len(block))
-            yield from block.inputs
-
-    # Each block's own task object knows how its puzzles were written.
-    read_as, wait = deque[Task](), _Wait()
-    goal = Goal(halting_pick=not task.has("check"), history=history, gives_up=True)
-    for attempt in attempts(recursion, questions(), protocol, goal, batch_size, (), wait.segment):
-        task = read_as.popleft()
-        found = attempt.halted if goal.halting_pick else attempt.accepted
-        pick, solved = attempt.pick_or_surest(found), attempt.accepted is not None
-        yield Solution(
-            question=task.express(attempt.question),
-            answer=task.express(attempt.question, pick.answer),
-            status="solved" if solved else "unsolved" if task.has("check") else "unchecked",
-            segments=pick.segments,
-            runs=pick.run + 1 if found else attempt.started or protocol.restarts,
-            task=task,
-            history=tuple(task.express(attempt.question, board) for board in pick.history),
-            tokens=np.stack([attempt.question, pick.answer, *pick.history]),
-        )
-        wait.answered()
