@@ -5,7 +5,7 @@ import pytest
 from cmm_dist.cli import main
 from cmm_dist.config import hints
 from cmm_dist.config.loader import dump_config, load_config, presets, settings_of
-from cmm_dist.config.schema import Config
+from cmm_dist.config.schema import Config, Section
 from cmm_dist.errors import UserError
 
 CLEAN = "base: sudoku_128\n# réglages\noptim:\n  lr: 1e-4\nrun: {dir: no, seed: 010}\n"
@@ -124,6 +124,22 @@ def test_a_missing_file_is_not_taken_for_the_preset_of_its_name(tmp_path, monkey
     with pytest.raises(UserError, match=r"no file demo\.yaml here\. For the preset, write demo$"):
         load_config("demo.yaml")
     assert load_config("configs/demo.yaml") == load_config("demo")
+
+
+def descriptions(section, prefix=""):
+    for name, field in section.model_fields.items():
+        inner = field.annotation
+        if isinstance(inner, type) and issubclass(inner, Section) and not field.description:
+            yield from descriptions(inner, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field.description or ""
+
+
+def test_every_setting_is_described_in_a_sentence():
+    described = dict(descriptions(Config))
+
+    assert {"optim.lr", "model.noise.sigma", "loss.terms", "solve.segments"} <= described.keys()
+    assert [key for key, text in described.items() if not text.endswith(".")] == []
 
 
 def test_every_hint_names_settings_that_exist():

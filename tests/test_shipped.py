@@ -71,7 +71,7 @@ def test_a_shipped_model_is_what_its_preset_exports_at_the_step_that_its_card_gi
     assert card.model == config.model.model_copy(update={"h_cycles": config.solve.h_cycles})
     assert card.training == training_settings(config)
     step = config.train.max_steps
-    assert (card.solve, card.notes["step"]) == (config.solve.advice, step)
+    assert (card.solve, card.notes["step"]) == (config.solve.exported, step)
     assert f"{step:,} steps" in (SHIPPED / name / "README.md").read_text()
 
 

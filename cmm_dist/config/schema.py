@@ -1,4 +1,4 @@
-"""Every setting, with its type, range and default. `loader` reads them from files."""
+"""Every setting, with its type, range, default and description. `loader` reads them from files."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -36,7 +36,9 @@ Text = Annotated[str, Field(min_length=1)]
 
 
 class Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
         """A notebook keeps what it prints, so URLs are shown without their secrets."""
@@ -51,26 +53,44 @@ class OpenSection(Section):
 
 class DataConfig(Section):
     path: Text = "data/sudoku"
-    task: Text | None = None  # whose benchmark `cmm plan` assumes until the shards are built
+    """The shard folder to train on, or its URL. The shards decide the task and the board size."""
+    task: Text | None = None
+    """The task whose benchmark `cmm plan` assumes until the shards are built. Null means Sudoku."""
     prefetch: Positive = 4
+    """How many batches are read ahead of training."""
 
 
 class RunConfig(Section):
     dir: Text = "runs/cmm"
+    """The folder that the run writes to. If it already holds a run, that run resumes."""
     seed: Count = 0
+    """The seed for the initial weights, the data order, exploration and noise."""
     init_from: Text | None = None
+    """A run or a model whose weights start a new run. Without `--config`, the run also takes that
+    model's settings."""
     log_every: Positive = 10
+    """How many steps pass between two lines of `metrics.jsonl`."""
     eval_every: Count = 1000
-    eval_from: Positive | None = None  # also at this step, twice it and so on, up to `eval_every`
-    compare_with: Text | None = None  # a run, or a shipped model
+    """How many steps pass between two evaluations. With 0, only the final model is evaluated."""
+    eval_from: Positive | None = None
+    """The run is also evaluated at this step, at twice this step and so on, until `run.eval_every`
+    is reached."""
+    compare_with: Text | None = None
+    """A run or a shipped model whose scores the log and the report show beside this run's."""
     checkpoint_every: Count = 1000
+    """How many steps pass between two checkpoints. With 0, steps trigger no checkpoint."""
     checkpoint_minutes: Amount = 10.0
+    """A checkpoint is also written after this many minutes. With 0, time triggers no checkpoint."""
     keep_checkpoints: Annotated[int, Field(ge=2)] = 3
+    """How many of the newest checkpoints are kept. It must be at least 2."""
 
 
 class NoiseConfig(Section):
     kind: Literal["none", NoiseKind] = "additive"
+    """How noise enters the state in training. `additive` and `multiplicative` noise is drawn anew
+    for each block call, and `held` noise is added to the input x once for a whole segment."""
     sigma: Amount = 0.0
+    """The standard deviation of the noise. With 0 there is no noise."""
 
     @property
     def enabled(self) -> bool:
@@ -78,30 +98,60 @@ class NoiseConfig(Section):
 
 
 class ModelConfig(Section):
-    hidden_size: Positive = 512  # D
-    h_cycles: Positive = 3  # N_H
-    l_cycles: Positive = 6  # N_L
+    hidden_size: Positive = 512
+    """The width of each token's state (the paper's D)."""
+    h_cycles: Positive = 3
+    """How many cycles make up a segment (the paper's N_H). Each cycle updates z_H once."""
+    l_cycles: Positive = 6
+    """How many times z_L is updated in each cycle (the paper's N_L)."""
     layers: Positive = 2
-    h_layers: Count = 0  # above 0, z_H has a network of its own, as in HRM
+    """How many blocks the recursive network has."""
+    h_layers: Count = 0
+    """If this is above 0, z_H is updated by a separate network with this many blocks, as in HRM."""
     tie_layers: bool = False
+    """Whether all the blocks share one set of weights."""
     mixer: Text = "mlp"
+    """The layer that exchanges information between cells: `mlp`, `attention`, `grid`, `lean_grid`,
+    `neighbours`, `groups` or a plugin's. A setting that the mixer ignores is refused."""
     options: OpenSection = OpenSection()
-    recursion: Text = "standard"  # the update rule
+    """The mixer's own options, which are passed to it as keyword arguments."""
+    recursion: Text = "standard"
+    """The rule that updates the state: `standard`, `feedback` or a plugin's."""
     recursion_options: OpenSection = OpenSection()
+    """The update rule's own options, which are passed to it as keyword arguments."""
     heads: Positive | None = None
+    """The number of attention heads. Null means one head for every 64 channels."""
     qk_norm: bool = False
+    """Whether attention normalises each head's queries and keys to unit RMS."""
     positions: Literal["auto", "rope", "learned", "none"] = "auto"
+    """The position encoding. `auto` means `rope` for attention, and `none` for the other mixers."""
     rope_theta: PositiveAmount = 10_000.0
+    """The base of the rotary position encoding's frequencies."""
     expansion: PositiveAmount = 4.0
-    inner_multiple: Positive = 256  # to which a SwiGLU's width is rounded up
+    """A SwiGLU layer's inner width is two thirds of this factor times the width of its input."""
+    inner_multiple: Positive = 256
+    """A SwiGLU layer's inner width is rounded up to a multiple of this number."""
     activation: Literal["silu", "tanh", "normed"] = "silu"
+    """The activation in a SwiGLU layer. `normed` computes sigmoid(g) RMSNorm(g v), and is not in
+    the paper."""
     halting_head: Literal["plain", "doubt"] = "plain"
+    """How the halting logit is computed. `plain` reads the first token, and `doubt` goes by the
+    cell that the model is least sure of."""
     norm_eps: PositiveAmount = 1e-5
+    """The epsilon of the RMS norm."""
     prefix_len: Count = 16
+    """How many extra tokens are put before the board's cells."""
     prefix_width: Positive | None = None
+    """How many of the numbers in the prefix tokens are learned. Null means `model.hidden_size`."""
     initial_state: Literal["input", "fixed"] = "input"
+    """How a puzzle's state starts. `input` sets z_H to the embedded puzzle and z_L to 0, and
+    `fixed` uses two constant vectors, as TRM does."""
     gradient: Literal["last_cycle", "all_cycles", "last_step"] = "last_cycle"
+    """Which part of a segment the gradient passes through: the last cycle, all cycles, or only the
+    last update of each state."""
     euler_step: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The step size h. A block call moves the state z by h (F - z), and its noise is scaled by the
+    square root of h."""
     noise: NoiseConfig = NoiseConfig()
 
     @property
@@ -125,28 +175,52 @@ class ModelConfig(Section):
 
 
 class ActConfig(Section):
-    max_segments: Positive = 16  # N_super
+    max_segments: Positive = 16
+    """The most segments that a puzzle gets in training before it is replaced (the paper's
+    N_super)."""
     exploration: Fraction = 0.1
+    """The probability that a puzzle must run for a random minimum number of segments before it may
+    halt."""
     halting: Text = "confident"
+    """The rule that decides when a puzzle halts, in training and at test time: `bce`, `q_learning`,
+    `confident` or a plugin's."""
     options: OpenSection = OpenSection()
+    """The halting rule's own options, which are passed to it as keyword arguments."""
 
 
 class TrainConfig(Section):
-    batch_size: Positive = 250  # B, over all ranks
+    batch_size: Positive = 250
+    """How many puzzles are trained on at once, over all ranks together (the paper's B)."""
     micro_batch_size: Positive | None = None
-    window: Annotated[int, Field(ge=2)] | None = None  # the side of the boards that are trained on
-    extra_clues: Count = 0  # at most, at the start; none at the end
+    """The most puzzles that a rank computes in one pass. Null means the rank's whole share of the
+    batch."""
+    window: Annotated[int, Field(ge=2)] | None = None
+    """For mazes with the `neighbours` mixer, training uses random squares of this side, cut from
+    the mazes. Evaluation uses whole mazes."""
+    extra_clues: Count = 0
+    """Reveals up to this many extra cells of the answer at the start of training. The number decays
+    to 0 by the last step."""
     solved_by: Literal["label", "checker"] = "label"
-    segments_per_batch: Positive = 1  # N_accum
-    segments_per_step: Positive = 1  # N_grad
+    """What counts as solved in training. With `label` the answer must equal the label, and with
+    `checker` any valid answer counts and replaces the label."""
+    segments_per_batch: Positive = 1
+    """How many segments each fetched batch is used for (the paper's N_accum)."""
+    segments_per_step: Positive = 1
+    """How many segments' gradients are accumulated for one optimizer step (the paper's N_grad)."""
     epochs: PositiveAmount = 50_000
+    """The run ends after this many epochs, unless another limit comes first. An epoch fetches one
+    variant of each training puzzle."""
     max_steps: Positive | None = None
+    """The run ends after this many optimizer steps, unless another limit comes first."""
     max_minutes: PositiveAmount | None = None
-    freeze_embedding_after: Amount | None = None  # epochs
+    """The run ends after this many minutes of training, unless another limit comes first."""
+    freeze_embedding_after: Amount | None = None
+    """After this many epochs, the embedding, the prefix and any learned positions are no longer
+    trained."""
 
 
 def _by_term(name: str, kind: Any, defaults: dict[Term, float]) -> Any:
-    """A section with a field for each of our terms. Users' terms are its extras."""
+    """Make a section with a field for each built-in term. Plugins' terms are extra fields."""
     types = {"__pydantic_extra__": dict[Term, kind]} | dict.fromkeys(defaults, kind)
     fields = {"__pydantic_extra__": Field(init=False), **defaults}
     return type(name, (OpenSection,), {"__annotations__": types, "__module__": __name__, **fields})
@@ -158,31 +232,60 @@ Priority = _by_term("Priority", PositiveAmount, dict.fromkeys(TERMS, 1.0))
 
 class BalanceConfig(Section):
     enabled: bool = False
+    """Whether AlgGradNorm adapts the weights of the loss terms during training."""
     rule: Literal["equal", "literal", "capped"] = "capped"
+    """What AlgGradNorm aims at. `capped` limits each auxiliary gradient to a share of the task's,
+    `equal` evens out the terms that have a gradient, and `literal` follows the paper as written."""
     cap: PositiveAmount = 0.1
-    every: Positive = 1  # steps
+    """Under the `capped` rule, an auxiliary term's gradient may be at most this share of the task's
+    gradient."""
+    every: Positive = 1
+    """How many steps pass between two updates of the weights."""
     segment: Literal["last", "random"] = "last"
+    """Whether an update measures the gradients in the last segment of its steps or in a random
+    one."""
     alpha: Amount = 0.5
+    """The exponent that decides how strongly AlgGradNorm favours the terms that are learned
+    slowly."""
     rho: Fraction = 0.9
-    reset_every: Count = 100  # T_reset
+    """The share of its previous value that a weight keeps at each update."""
+    reset_every: Count = 100
+    """After this many updates, each term's reference loss moves towards its current loss. With 0 it
+    never moves."""
     reset_rate: Fraction = 0.5
+    """The share of the way that a reference loss moves at a reset."""
     priority: Priority = Priority()  # type: ignore[valid-type]
+    """A fixed factor on each term's balanced weight, by the term's name."""
 
 
 class LossConfig(Section):
     lm: Literal["softmax", "stablemax", "stablemax3", "stablemax5"] = "stablemax3"
+    """The function that turns logits into probabilities in the cross-entropy loss."""
     lm_knee: PositiveAmount | None = None
+    """With a knee k, a puzzle's loss L becomes k log(1 + L / k), so puzzles that are far from
+    solved count less. This is not in the paper."""
     label_smoothing: Decay = 0.0
+    """The share of the target that is spread evenly over the vocabulary. This is not in the
+    paper."""
     terms: Terms = Terms()  # type: ignore[valid-type]
-    options: OpenSection = OpenSection()  # by term
+    """The number that multiplies each loss term, by the term's name. A weight of 0 turns the term
+    off."""
+    options: OpenSection = OpenSection()
+    """Each loss term's own options, by the term's name. They are passed to it as keyword
+    arguments."""
     repulsion_group: Annotated[int, Field(ge=2)] | None = 4
+    """The repulsion terms compare puzzles only within groups of this size, or of the micro-batch's
+    size if that is smaller. Null means the whole batch, whose states then travel between ranks."""
     aux_stride: Positive = 1
+    """With a stride of n, the terms that call the network again look only at every n-th puzzle of
+    the batch."""
     return_noise: PositiveAmount = 0.5
+    """The RMS of the random push that the `return_z` term must undo."""
     balance: BalanceConfig = BalanceConfig()
 
     @property
     def active(self) -> dict[Term, float]:
-        """What multiplies each term that is on: ours in the order of TERMS, and then users'."""
+        """The weight of each term that is on, with the built-in terms before those of plugins."""
         weights: dict[Term, float] = dict(self.terms)
         ordered = [*TERMS, *sorted(weights.keys() - TERMS)]
         return {term: weights[term] for term in ordered if weights[term] > 0}
@@ -196,7 +299,7 @@ class LossConfig(Section):
 
     @property
     def measured(self) -> bool:
-        """Whether the terms' gradients are ever taken apart: to balance them, or to watch them."""
+        """Whether each term's own gradient is ever measured, to balance the terms or watch them."""
         return self.balance.enabled or bool(self.with_role("auxiliary"))
 
     @property
@@ -212,42 +315,77 @@ class LossConfig(Section):
 
 class OptimConfig(Section):
     name: Text = "adam_atan2"
+    """The optimizer: `adam_atan2`, `adamw`, `muon` or a plugin's."""
     options: OpenSection = OpenSection()
+    """The optimizer's own options, which are passed to it as keyword arguments."""
     lr: PositiveAmount = 1e-4
+    """The peak learning rate."""
     betas: tuple[Decay, Decay] = (0.9, 0.95)
+    """The decay rates of the optimizer's running averages of the gradient and of its square."""
     eps: Annotated[float, Field(ge=1e-30)] = 1e-8
+    """The epsilon in AdamW's denominator. Adam-atan2 has none."""
     weight_decay: Amount = 1.0
-    puzzle_emb_lr: Amount = 0.01  # of a few-shot task's puzzle embeddings
+    """The decoupled weight decay."""
+    puzzle_emb_lr: Amount = 0.01
+    """The learning rate of the puzzle embeddings of a few-shot task such as ARC."""
     puzzle_emb_weight_decay: Amount = 0.1
+    """The weight decay of the puzzle embeddings of a few-shot task such as ARC."""
     clip_norm: Amount = 0.0
+    """Gradients are clipped to this global norm. With 0 they are not clipped."""
     warmup_steps: Count = 2000
+    """The learning rate rises linearly from 0 over this many steps."""
     schedule: Literal["constant", "exponential", "cosine"] = "constant"
-    follow_minutes: bool = True  # whether the cosine also ends with `train.max_minutes`
+    """How the learning rate changes after the warm-up."""
+    follow_minutes: bool = True
+    """Whether the cosine schedule also ends with `train.max_minutes`. A run that goes by the clock
+    cannot be repeated bit for bit."""
     decay_epochs: PositiveAmount = 30_000
+    """The epoch at which the exponential schedule reaches `optim.decay_ratio`."""
     decay_ratio: Annotated[float, Field(gt=0, le=1)] = 0.5
+    """The share of the learning rate that the exponential schedule reaches at
+    `optim.decay_epochs`."""
     final_ratio: Fraction = 0.3
+    """The share of the learning rate at the end of the cosine schedule, and after the exponential
+    decay."""
 
 
 class EmaConfig(Section):
     decay: Decay = 0.999
+    """The decay of the moving average of the weights, which is what gets evaluated and exported.
+    With 0 the latest weights are used."""
     warmup: bool = True
+    """Whether the decay starts low and rises, so that the average soon forgets the initial
+    weights."""
 
 
 class EvalConfig(Section):
     limit: Count | None = 2000
+    """How many puzzles each evaluation during training uses. Null means all of them, and 0 turns
+    evaluation off."""
     batch_size: Positive | None = None
-    segments: Positive | None = None  # null: as many as the model runs everywhere else
-    variants: Positive | None = 16  # of a few-shot task, that vote
-    extra_clues: Count = 0  # for the figure `eased`
+    """How many puzzles are evaluated at once. Null means as many as in one training pass."""
+    segments: Positive | None = None
+    """How many segments each puzzle gets in an evaluation during training. Null means the model's
+    own default."""
+    variants: Positive | None = 16
+    """How many variants of an ARC task vote on its answer. Null means all of them."""
+    extra_clues: Count = 0
+    """If this is above 0, the run also logs `eased`, the exact accuracy when this many extra cells
+    are revealed."""
 
 
-class Advice(Section):
+class SolveDefaults(Section):
     """What a model recommends at test time. Flags and arguments override it."""
 
     segments: Positive | None = None
+    """How many segments the exported model runs by default. Null means 16."""
     restarts: Positive | None = None
+    """How many runs, each with its own noise, `cmm solve` may try on a puzzle by default."""
     noise: Amount | None = None
+    """The default standard deviation of the noise that makes restarts differ."""
     noise_kind: NoiseKind | None = None
+    """The kind of noise that makes restarts differ. Null means the kind that was used in
+    training."""
 
     @property
     def default_segments(self) -> int:
@@ -255,12 +393,15 @@ class Advice(Section):
         return self.segments or PAPER_SEGMENTS
 
 
-class SolveConfig(Advice):
-    h_cycles: Positive | None = None  # of the model that is evaluated and exported
+class SolveConfig(SolveDefaults):
+    h_cycles: Positive | None = None
+    """How many cycles make up a segment in the model that is evaluated and exported. Null means
+    `model.h_cycles`."""
 
     @property
-    def advice(self) -> Advice:
-        return Advice(**self.model_dump(exclude={"h_cycles"}))
+    def exported(self) -> SolveDefaults:
+        """The part that a model's card keeps under `solve`."""
+        return SolveDefaults(**self.model_dump(exclude={"h_cycles"}))
 
     def applied_to(self, model: ModelConfig) -> ModelConfig:
         """The network's settings at test time."""
@@ -275,26 +416,49 @@ class SolveConfig(Advice):
 
 class LossScaleConfig(Section):
     initial: Annotated[float, Field(ge=1, le=2.0**100)] = 65_536.0
+    """The loss scale with which an fp16 run starts. It is halved at each overflow."""
     growth_interval: Positive = 500
+    """The fp16 loss scale is doubled after this many steps without an overflow."""
 
 
 class EngineConfig(Section):
     zero_stage: Annotated[int, Field(ge=0, le=3)] = 0
+    """The DeepSpeed ZeRO stage. Stage 1 shards the optimizer state, 2 also the gradients, and 3
+    also the weights."""
     precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"
+    """The precision of the forward pass. `auto` means bf16 where the hardware has it, and otherwise
+    fp16 on a GPU and fp32 on a CPU."""
     fp32_states: bool = False
+    """Whether x, z_H and z_L stay in fp32 under fp16 or bf16, as they do in the paper."""
     activation_checkpointing: bool = False
+    """Whether each block is recomputed in the backward pass, which saves memory and costs time."""
     compile: Literal["auto"] | bool = "auto"
+    """Whether the network runs through `torch.compile`. `auto` compiles unless the run is tiny or
+    compiling fails, and `true` makes that failure an error."""
     threads: Positive | None = None
+    """How many threads a CPU rank uses. Null means `OMP_NUM_THREADS`, or else an equal share of the
+    cores."""
     timeout_seconds: PositiveAmount = 900.0
+    """A rank exits if it has finished no segment for this many seconds."""
     max_bad_steps: Positive = 20
+    """The run stops after this many steps in a row with a NaN."""
     loss_scale: LossScaleConfig = LossScaleConfig()
 
 
 class WandbConfig(Section):
     enabled: bool = False
+    """Whether the metrics are also logged to Weights & Biases."""
     project: Text = "cmm-dist"
+    """The wandb project that the run is logged to."""
     entity: Text | None = None
+    """The wandb user or team that owns the project. Null means your default one."""
     name: Text | None = None
+    """The run's name in wandb. Null means `run.dir`."""
+
+
+class TensorboardConfig(Section):
+    enabled: bool = False
+    """Whether the metrics are also written as TensorBoard event files in the run's folder."""
 
 
 @dataclass(frozen=True)
@@ -304,12 +468,10 @@ class _Origin:
     chosen: frozenset[str] = field(default=frozenset(), compare=False)
 
 
-class TensorboardConfig(Section):
-    enabled: bool = False
-
-
 class Config(Section):
     plugins: Annotated[tuple[Text, ...], BeforeValidator(_as_list)] = ()
+    """The Python files or modules that add parts of your own. They run when the settings are
+    loaded."""
     data: DataConfig = DataConfig()
     run: RunConfig = RunConfig()
     model: ModelConfig = ModelConfig()

@@ -71,8 +71,8 @@ class Model(Predictor):
             key: note for key, note in self.notes.items() if key in ("source", "imported_from")
         }
         with explained(f"cannot write {folder}"):
-            network, advice = self.test_network(), self.defaults.advice
-            export_network(path, network, notes, advice, self.embeddings, self.training_settings)
+            network, defaults = self.test_network(), self.defaults.exported
+            export_network(path, network, notes, defaults, self.embeddings, self.training_settings)
         return path
 
     def __repr__(self) -> str:
@@ -166,7 +166,7 @@ class Model(Predictor):
         cells = self._checked(tokens, lowest=0)
         task, embeddings = self._task_of(cells), self._embeddings(puzzle_ids, len(cells))
         segments = Protocol(
-            self.advice(task).default_segments if segments is None else segments
+            self.defaults_for(task).default_segments if segments is None else segments
         ).segments
         recursion = self.recursion(task, Execution())
         slots, found = runtime.default_slots(recursion), list[Tensor]()

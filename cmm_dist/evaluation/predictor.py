@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from cmm_dist.config.schema import Advice, ModelConfig, Precision, SolveConfig
+from cmm_dist.config.schema import ModelConfig, Precision, SolveConfig, SolveDefaults
 from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.evaluation.runtime import choose_precision
 from cmm_dist.model.hardware import DTYPES
@@ -61,17 +61,17 @@ class Predictor:
     @property
     def segments(self) -> int:
         """The number of segments that every command and function runs unless it is given one."""
-        return self.advice().default_segments
+        return self.defaults_for().default_segments
 
-    def advice(self, task: Task | None = None) -> Advice:
+    def defaults_for(self, task: Task | None = None) -> SolveDefaults:
         """The model's test-time settings. A board larger than its own may need more segments."""
-        advice = self.defaults.advice
+        defaults = self.defaults.exported
         if task is None or task.size <= self.task.size:
-            return advice
+            return defaults
         needed = math.ceil(
             task.calls_needed / (calls_per_segment(self.config) * self.config.layers)
         )
-        return advice.model_copy(update={"segments": max(advice.default_segments, needed)})
+        return defaults.model_copy(update={"segments": max(defaults.default_segments, needed)})
 
     def test_network(self, task: Task | None = None) -> Network:
         """A view that shares the weights, with the test-time settings and room for `task`."""

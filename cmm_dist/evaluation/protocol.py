@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from cmm_dist.config.schema import PAPER_SEGMENTS, Advice, ModelConfig, NoiseKind
+from cmm_dist.config.schema import PAPER_SEGMENTS, ModelConfig, NoiseKind, SolveDefaults
 from cmm_dist.errors import UserError
 
 RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was trained with one
@@ -47,19 +47,19 @@ class Protocol:
 
 def choose_protocol(
     model: ModelConfig,
-    advice: Advice,
+    defaults: SolveDefaults,
     segments: int | None = None,
     restarts: int | None = None,
     noise: float | None = None,
     seed: int = 0,
 ) -> Protocol:
-    """Fill in what the caller left out from the model's `advice`, or else from the paper."""
+    """Fill in what the caller left out from the model's `defaults`, or else from the paper."""
     if segments is None:
-        segments = advice.default_segments
+        segments = defaults.default_segments
     if restarts is None:
-        restarts = 1 if noise == 0 else advice.restarts or 1
+        restarts = 1 if noise == 0 else defaults.restarts or 1
     if noise is None and restarts == 1:
-        noise = (advice.noise or 0.0) if advice.restarts in (None, 1) else 0.0
+        noise = (defaults.noise or 0.0) if defaults.restarts in (None, 1) else 0.0
     if noise is None:
-        noise = advice.noise or (model.noise.sigma if model.noise.enabled else RESTART_NOISE)
-    return Protocol(segments, restarts, noise, seed, advice.noise_kind)
+        noise = defaults.noise or (model.noise.sigma if model.noise.enabled else RESTART_NOISE)
+    return Protocol(segments, restarts, noise, seed, defaults.noise_kind)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.config.schema import Advice
+from cmm_dist.config.schema import SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.questions import open_questions
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
@@ -68,16 +68,18 @@ class Scorer:
 
     def use(self, task: Task) -> None:
         """Prepare for puzzles of `task`, which may differ in size from the model's own."""
-        options, advice = self.options, self.model.advice(task)
+        options, defaults = self.options, self.model.defaults_for(task)
         self.task = self.model.test_network(task).task
         require_task(self.task, task)
         if scoring := isinstance(options, EvalOptions):
             # A score is of one run without noise, unless more is asked for.
-            noise = advice.noise if (options.restarts or 1) > 1 else None
-            advice = Advice(segments=advice.segments, noise=noise, noise_kind=advice.noise_kind)
+            noise = defaults.noise if (options.restarts or 1) > 1 else None
+            defaults = SolveDefaults(
+                segments=defaults.segments, noise=noise, noise_kind=defaults.noise_kind
+            )
         self.protocol = choose_protocol(
             self.model.config,
-            advice,
+            defaults,
             options.segments,
             options.restarts,
             options.noise,

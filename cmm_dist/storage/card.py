@@ -15,7 +15,7 @@ import yaml
 from cmm_dist import edits, plugins
 from cmm_dist.config.loader import training_settings
 from cmm_dist.config.migration import FORMAT_VERSION, migrate_card, readable_version
-from cmm_dist.config.schema import ActConfig, Advice, ModelConfig, Positive, Section
+from cmm_dist.config.schema import ActConfig, ModelConfig, Positive, Section, SolveDefaults
 from cmm_dist.errors import UserError, explained
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.storage.hub import Repository, is_on_hub
@@ -48,7 +48,7 @@ class Card(Section):
     model: ModelConfig
     halting: str  # the rule's name
     halting_options: dict[str, Any] = pydantic.Field(default_factory=dict)
-    solve: Advice = Advice()
+    solve: SolveDefaults = SolveDefaults()
     training: dict[str, Any] | None = None  # see `training_settings`; None if they are unknown
     notes: Notes = pydantic.Field(default_factory=dict)
     checksum: str  # SHA-256 of model.safetensors

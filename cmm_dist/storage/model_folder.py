@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cmm_dist import edits, plugins
-from cmm_dist.config.schema import ActConfig, Advice, ModelConfig
+from cmm_dist.config.schema import ActConfig, ModelConfig, SolveDefaults
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.forward import CallableNetwork
@@ -36,7 +36,7 @@ def export_model(
     task: Task,
     weights: Mapping[str, Tensor],
     notes: Mapping[str, Any],
-    solve: Advice | None = None,
+    solve: SolveDefaults | None = None,
     embeddings: Embeddings | None = None,
     act: ActConfig | None = None,
     training: dict[str, Any] | None = None,
@@ -62,7 +62,7 @@ def export_model(
         model=config,
         halting=act.halting,
         halting_options=act.options.model_dump(),
-        solve=solve or Advice(),
+        solve=solve or SolveDefaults(),
         training=training,
         notes=dict(notes),
         checksum=hashlib.sha256(content).hexdigest(),
@@ -89,7 +89,7 @@ def export_network(
     folder: Path,
     network: Network,
     notes: Mapping[str, Any],
-    solve: Advice,
+    solve: SolveDefaults,
     table: Embeddings | None,
     training: dict[str, Any] | None = None,
 ) -> Card:

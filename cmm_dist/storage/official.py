@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from cmm_dist.config.loader import flatten, parse_yaml
-from cmm_dist.config.schema import ActConfig, Advice, Count, ModelConfig, Positive, PositiveAmount
+from cmm_dist.config.schema import (
+    ActConfig,
+    Count,
+    ModelConfig,
+    Positive,
+    PositiveAmount,
+    SolveDefaults,
+)
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
 from cmm_dist.files import sha256_of
@@ -283,7 +290,7 @@ def import_checkpoint(
             notes["imported_key"] = key
         if unread:
             notes["not_followed"] = unread
-        advice = Advice(segments=arch.halt_max_steps)
-        export_model(out, config, task, weights, notes, advice, embeddings, arch.act())
+        defaults = SolveDefaults(segments=arch.halt_max_steps)
+        export_model(out, config, task, weights, notes, defaults, embeddings, arch.act())
     except OSError as error:
         raise UserError(f"cannot import: {error.filename or out}: {error.strerror}") from None

@@ -172,8 +172,8 @@ def export(
     embeddings: Embeddings | None,
 ) -> Card:
     """Writes a run's model/ or best/."""
-    advice, training = config.solve.advice, training_settings(config)
-    return export_network(folder, network, notes, advice, embeddings, training)
+    defaults, training = config.solve.exported, training_settings(config)
+    return export_network(folder, network, notes, defaults, embeddings, training)
 
 
 def _method(trainer: Trainer) -> str:

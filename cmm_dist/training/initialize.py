@@ -35,4 +35,5 @@ def new_model(config: Config, device: str | None = None) -> Model:
     network.to(choose_device(device))
     model = Model(network, config.solve, task=manifest.task, notes={"source": manifest.source})
     model.training_settings = training_settings(config)
+    model.training_settings = training_settings(config)
     return model

@@ -13,10 +13,10 @@ from torch.nn import functional as F
 
 import cmm_dist
 from cmm_dist.cli import main
+from cmm_dist.config.schema import SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.errors import UserError
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.storage.card import Advice
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 from tests.evaluation.stand_ins import SUDOKU, make_puzzles, tiny_network, write_csv
@@ -26,9 +26,9 @@ TEXTS = [SUDOKU.to_text(row) for row in PUZZLES.inputs]
 MAZE = get_task("maze", 2)
 
 
-def export(folder, network, advice=None):
+def export(folder, network, defaults=None):
     notes = {"source": "generated"}
-    export_model(folder, network.config, network.task, network.state_dict(), notes, advice)
+    export_model(folder, network.config, network.task, network.state_dict(), notes, defaults)
     return str(folder)
 
 
@@ -151,7 +151,9 @@ def test_a_picture_has_a_board_for_the_puzzle_and_for_each_segment(cmm, model, t
 
 
 def test_a_models_advice_guides_solve_and_an_evaluation_takes_only_its_segments(cmm, tmp_path, csv):
-    advised = export(tmp_path / "m", tiny_network(), Advice(segments=2, restarts=3, noise=0.4))
+    advised = export(
+        tmp_path / "m", tiny_network(), SolveDefaults(segments=2, restarts=3, noise=0.4)
+    )
     (row,) = cmm("solve", TEXTS[0], "--model", advised, "--json", status=1)
     assert (row["segments"], row["runs"]) == (2, 3)
     (default,) = cmm("eval", advised, csv, "--json")

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from cmm_dist.config.schema import ModelConfig, NoiseConfig
+from cmm_dist.config.schema import ModelConfig, NoiseConfig, SolveDefaults
 from cmm_dist.errors import UserError
 from cmm_dist.evaluation import pool
 from cmm_dist.evaluation.pool import RUN, RunDraws
@@ -15,7 +15,6 @@ from cmm_dist.evaluation.runtime import unroll
 from cmm_dist.evaluation.search import Goal, first_made, search
 from cmm_dist.model import recursion as recursion_module
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.storage.card import Advice
 from tests.evaluation.stand_ins import Scripted, make_puzzles, solutions, solved_at, tiny_network
 
 PUZZLES = make_puzzles(40)
@@ -179,7 +178,7 @@ def test_a_search_waits_for_the_device_once_a_segment_and_only_if_a_run_may_end(
 
 
 @pytest.mark.parametrize(
-    ("trained_with", "advice", "asked", "expected"),
+    ("trained_with", "defaults", "asked", "expected"),
     [
         (0.01, {}, {}, Protocol(16, 1, 0.0)),
         (0.01, {}, {"restarts": 4}, Protocol(16, 4, 0.01)),
@@ -192,10 +191,10 @@ def test_a_search_waits_for_the_device_once_a_segment_and_only_if_a_run_may_end(
     ],
 )
 def test_flags_come_before_the_models_advice_and_that_before_defaults(
-    trained_with, advice, asked, expected
+    trained_with, defaults, asked, expected
 ):
     model = ModelConfig(noise=NoiseConfig(sigma=trained_with))
-    assert choose_protocol(model, Advice(**advice), **asked) == expected
+    assert choose_protocol(model, SolveDefaults(**defaults), **asked) == expected
 
 
 @pytest.mark.parametrize(

@@ -184,7 +184,7 @@ def test_weights_that_depend_on_the_size_refuse_another(tmp_path):
 def test_a_model_of_pairs_is_scored_at_the_segments_that_it_recommends(tmp_path):
     config, task = load_config("sequence"), get_task("pairs", 2, {"values": [0, 1]})
     weights = fresh(task, config.model).state_dict()
-    export_model(tmp_path / "model", config.model, task, weights, {}, config.solve.advice)
+    export_model(tmp_path / "model", config.model, task, weights, {}, config.solve.exported)
     (tmp_path / "p.jsonl").write_text(jsonl({"input": [1, 0], "output": [0, 1]}))
 
     assert cmm_dist.evaluate(tmp_path / "model", tmp_path / "p.jsonl")["computed_segments"] == 2

@@ -171,7 +171,7 @@ def export_onnx(model: str, out: Path, segments: int | None, like: str | None) -
     loaded = Model.load(model, "cpu", "fp32")
     network, card = _sized_like(loaded, like).requires_grad_(False), loaded.card
     assert card
-    segments = segments or loaded.advice(network.task).default_segments
+    segments = segments or loaded.defaults_for(network.task).default_segments
     exported, gap = _checked(network, segments * network.config.h_cycles)
     exported.producer_name, exported.producer_version = "cmm-dist", __version__
     onnx.helper.set_model_props(exported, _metadata(network, card, segments))
