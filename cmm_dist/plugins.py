@@ -11,16 +11,16 @@ import inspect
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import pydantic
 
+from cmm_dist.config.traits import TRAITS, Traits
 from cmm_dist.errors import CmmError, UserError, no_exit
-from cmm_dist.fingerprint import fingerprint, source_files
+from cmm_dist.utils.fingerprint import fingerprint, source_files
 
 Kind = Literal["task", "mixer", "recursion", "loss", "optimizer", "halting"]
 Part = TypeVar("Part", bound=Callable[..., Any])
@@ -66,22 +66,6 @@ _SETTING = {
     "optimizer": "optim.name",
     "halting": "act.halting",
 }
-
-
-@dataclass(frozen=True)
-class Traits:
-    """What is known of a part without calling it. These are the keywords of `register`."""
-
-    role: Literal["task", "halting", "auxiliary"] = "auxiliary"
-    """A loss term's role. AlgGradNorm's cap holds all other terms below the `task` terms."""
-    reads: Sequence[str] = ()
-    """The settings that have an effect only with such a part, as "loss.aux_stride"."""
-    check: Callable[[Any], None] | None = None
-    """A mixer's check of the settings under `model`. It raises ValueError if they do not fit."""
-    gathers: Literal["tokens", "state"] | None = None
-    """What a loss term fetches from other ranks' slots, so that `cmm plan` can count the bytes."""
-    looks_ahead: bool = False
-    """Whether a halting rule reads the value of going on, which one more segment must teach."""
 
 
 _parts: dict[tuple[Kind, str], Any] = {}
@@ -131,9 +115,7 @@ def sources_of(kind: Kind, name: str) -> dict[str, bytes]:
 
 def traits(kind: Kind, name: str) -> Traits:
     """Return a part's traits. Those of built-in parts are in config/traits.py, without torch."""
-    ours = name in BUILT_IN[kind]
-    known = importlib.import_module(_HOME + "config.traits").TRAITS if ours else _traits
-    return known.get((kind, name), Traits())
+    return (TRAITS if name in BUILT_IN[kind] else _traits).get((kind, name), Traits())
 
 
 def load(plugins: Iterable[str]) -> None:

@@ -1,12 +1,32 @@
-"""What is known of our parts before torch loads. A user gives the same keywords to `register`."""
+"""What is known of a part without loading it, and the table of that for the built-in parts.
 
+A plugin gives the same traits as keywords to `register`. The schema calls the checks here, so this
+module does not import the schema: `model` is always a `ModelConfig`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-
-from cmm_dist.config.schema import ModelConfig
-from cmm_dist.plugins import Traits
+from typing import Any, Literal
 
 
-def _check_heads(model: ModelConfig) -> None:
+@dataclass(frozen=True)
+class Traits:
+    """What is known of a part without calling it. These are the keywords of `register`."""
+
+    role: Literal["task", "halting", "auxiliary"] = "auxiliary"
+    """A loss term's role. AlgGradNorm's cap holds all other terms below the `task` terms."""
+    reads: Sequence[str] = ()
+    """The settings that have an effect only with such a part, as "loss.aux_stride"."""
+    check: Callable[[Any], None] | None = None
+    """A mixer's check of the settings under `model`. It raises ValueError if they do not fit."""
+    gathers: Literal["tokens", "state"] | None = None
+    """What a loss term fetches from other ranks' slots, so that `cmm plan` can count the bytes."""
+    looks_ahead: bool = False
+    """Whether a halting rule reads the value of going on, which one more segment must teach."""
+
+
+def _check_heads(model: Any) -> None:
     if model.hidden_size % (model.head_count * (1 + model.rotary)):
         raise ValueError(
             f"model.hidden_size={model.hidden_size} does not split into model.heads="
@@ -14,7 +34,7 @@ def _check_heads(model: ModelConfig) -> None:
         )
 
 
-def _check(model: ModelConfig, channel_groups: int = 1, symmetric: bool = False) -> None:
+def _check(model: Any, channel_groups: int = 1, symmetric: bool = False) -> None:
     if model.hidden_size % channel_groups:
         raise ValueError(
             f"model.mixer={model.mixer} needs a model.hidden_size that is a multiple of "
@@ -30,7 +50,7 @@ def _check(model: ModelConfig, channel_groups: int = 1, symmetric: bool = False)
 
 
 _SAMPLED = Traits(reads=["loss.aux_stride"])
-TRAITS = {
+TRAITS: dict[tuple[Any, str], Traits] = {
     ("mixer", "mlp"): Traits(check=_check),
     ("mixer", "attention"): Traits(check=_check_heads, reads=["model.rope_theta"]),
     ("mixer", "neighbours"): Traits(check=partial(_check, channel_groups=4)),
