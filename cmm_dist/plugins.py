@@ -40,7 +40,7 @@ _METHOD_TERMS = (
 # The module that registers each built-in part. With this table, settings are checked before
 # torch loads.
 BUILT_IN: dict[Kind, dict[str, str]] = {
-    "task": {name: f"tasks.{name}" for name in ("sudoku", "maze", "pairs", "arc", "groups")},
+    "task": {name: f"tasks.{name}" for name in ("sudoku", "maze", "pairs", "groups", "arc")},
     "mixer": {
         "mlp": "model.mixers.mlp",
         "attention": "model.mixers.attention",

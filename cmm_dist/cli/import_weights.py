@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.data.readers.official_folder import read_official_folder
+    from cmm_dist.data.readers.sources import read_official_folder
     from cmm_dist.storage.model_folder import load_with_card
     from cmm_dist.storage.official import import_checkpoint
 

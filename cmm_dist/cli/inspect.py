@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cmm_dist.cli.options import option
 from cmm_dist.errors import UserError
 from cmm_dist.log import printable
 
@@ -26,25 +27,42 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--task", metavar="NAME", help="of a puzzle file (default: what it holds)")
     parser.add_argument(
+        "--input-column",
+        action="append",
+        metavar="NAME|N",
+        help="the column or key that holds the puzzles; if it is repeated, the parts are joined",
+    )
+    parser.add_argument("--output-column", metavar="NAME|N", help="likewise, for the answers")
+    parser.add_argument(
+        "--option",
+        type=option,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a hint for the file's reader, such as colours=3 for a graph",
+    )
+    parser.add_argument(
         "--skip-bad", action="store_true", help="skip and count bad rows instead of stopping"
     )
 
 
 def run(args: argparse.Namespace) -> None:
     from cmm_dist.data.describe import describe
-    from cmm_dist.data.readers.sources import open_puzzles, splits_in
+    from cmm_dist.data.readers.files import splits_in
+    from cmm_dist.data.readers.sources import open_puzzles
     from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder
 
     path = Path(args.path)
+    columns = {"input_column": args.input_column, "output_column": args.output_column}
+    hints = {key: value for key, value in columns.items() if value} | dict(args.option)
+    how = {"skip_bad": args.skip_bad, "task": args.task, "hints": hints}
     if args.puzzles:
         present = splits_in(path)
         if args.split and path.exists() and not present:
             raise UserError(f"{path} has no splits to choose from; leave out --split")
         splits = [args.split] if args.split else [split for split in SPLITS if split in present]
         for split in splits or ["test"]:
-            for block in open_puzzles(
-                path, split=split, labelled=False, skip_bad=args.skip_bad, task=args.task
-            ):
+            for block in open_puzzles(path, split=split, labelled=False, **how):
                 print(printable("\n".join(map(block.task.to_text, block.inputs))))
         return
     if args.split:
@@ -56,7 +74,7 @@ def run(args: argparse.Namespace) -> None:
 
         summary = describe_model(args.path)
     if summary is None:
-        summary = describe(path, skip_bad=args.skip_bad, task=args.task)
+        summary = describe(path, **how)
     print(json.dumps(summary) if args.json else printable("\n".join(_lines(summary))))
 
 

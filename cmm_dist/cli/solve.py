@@ -61,18 +61,18 @@ def _import_torch() -> None:
 
 def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Scorer]":
     """The solutions as they are found, and the scorer that finds them."""
-    from cmm_dist.data.readers.questions import open_questions
+    from cmm_dist.data.readers.sources import open_questions
     from cmm_dist.evaluation.model import Model
     from cmm_dist.evaluation.options import SolveOptions
     from cmm_dist.evaluation.scorer import scorer_for
-    from cmm_dist.evaluation.shipped import LIKELIEST, shipped_model_for
+    from cmm_dist.evaluation.shipped import shipped_model_for
     from cmm_dist.model.hardware import tune_cpu
 
     hints = [(hint, getattr(args, hint)) for hint in _HINTS if getattr(args, hint)]
     args.option = hints + (args.option or [])
     name, given, options = args.model, args.puzzles, options_from(args, SolveOptions)
     if name is None:
-        given = open_questions(given, options.skip_bad, LIKELIEST, options.hints)
+        given = open_questions(given, options.skip_bad, None, options.hints)
         name = shipped_model_for(given.task)
     model = Model.load(name, options.device, options.precision)
     tune_cpu()

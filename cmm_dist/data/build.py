@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.arrays import GROUPS, INPUTS
-from cmm_dist.data.readers.sources import PuzzleSource, locate_split, open_puzzles, splits_in
+from cmm_dist.data.readers.files import GROUPS, INPUTS, locate_split, splits_in
+from cmm_dist.data.readers.reader import find_reader, kind_for_values
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles
 from cmm_dist.data.recipe import DEFAULT_COUNT, USUAL, Recipe
 from cmm_dist.data.rows import Spool, has_label, row_type, to_puzzles
 from cmm_dist.data.selection import Splits, generated, random_stream
@@ -25,7 +26,7 @@ from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError, explained
 from cmm_dist.files import write_atomically
 from cmm_dist.log import log
-from cmm_dist.tasks import Task, files_of, get_task, kind_for_values, kind_named, kinds_to_try
+from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
 from cmm_dist.tasks.base import hash_boards
 from cmm_dist.tasks.contract import check_contract, check_size
 
@@ -36,7 +37,7 @@ def build_from_keywords(out: str | Path, train: Any, test: Any, flags: dict[str,
     if unknown := sorted(flags.keys() - known):
         raise UserError(f"build_shards takes no `{unknown[0]}`; it takes {', '.join(known[1:])}")
     in_memory = isinstance(train, tuple) or isinstance(test, tuple)
-    if in_memory and not files_of(flags.setdefault("task", kind_for_values().name)).takes_values:
+    if in_memory and not find_reader(flags.setdefault("task", kind_for_values().name)).takes_values:
         kind = kind_for_values().name
         raise UserError(f"arrays are read as {kind}; give a file for the task {flags['task']}")
     with tempfile.TemporaryDirectory() as scratch:
@@ -67,7 +68,7 @@ def _as_path(source: Any, spare: Path) -> Path | list[Path] | None:
 
 
 def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
-    if built := files_of(recipe.task, *recipe.inputs).build_shards(recipe):
+    if built := find_reader(recipe.task, *recipe.inputs).build_shards(recipe):
         return built
     _refuse_conflicts(recipe)
     sources = _open_files(recipe)
@@ -182,13 +183,13 @@ def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
             paths["validation"] = paths["train"]
     located = {split: locate_split(path, split) for split, path in paths.items()}
     task: Task | str | None = recipe.task
-    files = files_of(task, *located.values(), hints=recipe.options)
-    options = {key: value for key, value in recipe.options.items() if key not in files.given}
-    if options and files.takes_values:
+    reader = find_reader(task, *located.values(), hints={**recipe.options, **recipe.columns})
+    options = {key: value for key, value in recipe.options.items() if key not in reader.given}
+    if options and reader.takes_values:
         raise UserError(
             f"{recipe.task} take shape and values from the data; leave out --option {min(options)}"
         )
-    if located and (surveyed := files.survey(located)):
+    if located and (surveyed := reader.survey(located)):
         task = surveyed
     sources = {
         split: open_puzzles(
@@ -198,7 +199,7 @@ def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
             skip_bad=recipe.skip_bad,
             task=task,
             originals=True,
-            hints=files.given,
+            hints=reader.given,
         )
         for split, path in located.items()
     }

@@ -1,24 +1,29 @@
 """What a puzzle file, an array folder or a shard folder holds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
-from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.readers.files import splits_in
+from cmm_dist.data.readers.reader import find_reader
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles
 from cmm_dist.data.rows import has_label
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
 from cmm_dist.data.shards.overlap import measure_overlap
-from cmm_dist.tasks import files_of
 
 PLACES_NAMED = 20
 
 
 def describe(
-    path: Path | str, *, skip_bad: bool = False, task: str | None = None
+    path: Path | str,
+    *,
+    skip_bad: bool = False,
+    task: str | None = None,
+    hints: Mapping[str, Any] = {},
 ) -> dict[str, Any]:
     """A summary that JSON can hold. A damaged shard, or a bad row unless skipped, is an error."""
     path = Path(path)
@@ -27,16 +32,22 @@ def describe(
         manifest = read_manifest(path)
         extras = {"shards": len(manifest.shards), "checksums_verified": True}
         return {"kind": "shards", "path": str(path), **manifest.summary(), **extras}
-    if own := files_of(task, path).describe(path, skip_bad):
+    if own := find_reader(task, path, hints=hints).describe(path, skip_bad):
         return own
     splits = [split for split in SPLITS if split in splits_in(path)]
     if not splits:
-        source = open_puzzles(path, labelled=False, skip_bad=skip_bad, task=task)
+        source = open_puzzles(path, labelled=False, skip_bad=skip_bad, task=task, hints=hints)
         return {"kind": "puzzles", "path": str(path), **_describe_source(source)}
 
     def opened(split: str, originals: bool = False) -> PuzzleSource:
         source = open_puzzles(
-            path, split=split, labelled=False, skip_bad=skip_bad, task=task, originals=originals
+            path,
+            split=split,
+            labelled=False,
+            skip_bad=skip_bad,
+            task=task,
+            originals=originals,
+            hints=hints,
         )
         source.quiet = originals
         return source

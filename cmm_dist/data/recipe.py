@@ -54,6 +54,14 @@ class Recipe:
         "ARC takes several"
     )
     test: Path | Sequence[Path] | None = _paths("test puzzles, which are never trained on")
+    input_column: Sequence[str | int] | str | int | None = _flag(
+        None,
+        "the column or key that holds the input, by name or by number from 1; if it is repeated, "
+        "the parts are joined (default: the column with a usual name, such as `input`)",
+        action="append",
+        metavar="NAME|N",
+    )
+    output_column: str | int | None = _flag(None, "likewise, for the output", metavar="NAME|N")
     generate: bool = _switch("make new puzzles; needs no network")
     size: int | None = _number(
         None,
@@ -114,6 +122,12 @@ class Recipe:
         """What --train or --test names."""
         given = getattr(self, split)
         return [] if given is None else [given] if isinstance(given, Path) else list(given)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The columns that were chosen, as hints for a reader."""
+        chosen = {"input_column": self.input_column, "output_column": self.output_column}
+        return {key: value for key, value in chosen.items() if value is not None}
 
     @property
     def inputs(self) -> list[Path]:

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from cmm_dist.config.schema import SolveConfig
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.sources import PuzzleSource, parse_puzzles
+from cmm_dist.data.readers.reader import reader_for
+from cmm_dist.data.readers.sources import open_values, parse_puzzles
 from cmm_dist.errors import UserError, explained
 from cmm_dist.evaluation import runtime
 from cmm_dist.evaluation.memory import require_memory, require_room
@@ -104,13 +105,9 @@ class Model(Predictor):
         """A path or text stays as it is, for the task's scorer to open."""
         if isinstance(puzzles, str | Path) or self.embeddings:
             return puzzles
-        if (files := self.task.files()).takes_values:
+        if reader_for(self.task).takes_values:
             values = puzzles.cpu().numpy() if isinstance(puzzles, Tensor) else puzzles
-            task = self.task
-            if isinstance(takes := self.test_network().takes, Task) and takes.any_size:
-                task = files.fitted(takes, values := list(values))
-            rows = files.from_values(task, values)
-            return PuzzleSource(task, rows, "the inputs", "arrays", "index")
+            return open_values(self.test_network().takes, values)
         if isinstance(puzzles, np.ndarray | Tensor):
             return [self._from_tokens(puzzles)]
         return [self._from_text(index, text) for index, text in enumerate(puzzles)]

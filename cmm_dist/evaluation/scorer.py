@@ -12,8 +12,8 @@ import numpy as np
 
 from cmm_dist.config.schema import SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.questions import open_questions
-from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, splits_in
+from cmm_dist.data.readers.files import splits_in
+from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, open_questions
 from cmm_dist.data.shards.manifest import is_shard_folder
 from cmm_dist.data.shards.overlap import count_overlap
 from cmm_dist.data.shards.remote import fetch_shards, is_url

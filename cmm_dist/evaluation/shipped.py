@@ -5,13 +5,9 @@ from pathlib import Path
 from cmm_dist.errors import UserError
 from cmm_dist.storage.card import SHIPPED
 from cmm_dist.storage.model_folder import load_network
-from cmm_dist.tasks import Task, kinds_to_try
+from cmm_dist.tasks import Task
 
 _BEST = ("sudoku-lean", "maze-neighbours", "groups")  # of each task
-
-_USUAL = kinds_to_try()[0][0]
-# 81 lines of 81 cells are so many puzzles of the usual kind, and not one large board.
-LIKELIEST = type("Likely", (_USUAL,), {"only_likely": True})(_USUAL.benchmark_size)
 
 
 def shipped_model_for(task: Task) -> Path:

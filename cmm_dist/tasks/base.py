@@ -17,7 +17,6 @@ import numpy as np
 
 from cmm_dist import plugins
 from cmm_dist.errors import UserError
-from cmm_dist.tasks.files import Files
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -26,8 +25,11 @@ PADDING = 0
 """The token beyond a board's edge. As a label it is not scored."""
 UNKNOWN = 255
 """The token of a character that means nothing on the board."""
-TOKENS = "HRM's tokens"
 _MAX_IMAGES = 10_000
+
+
+class ParseError(ValueError):
+    """Why one puzzle of a file cannot be used. The others still can."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,6 @@ class Task:
     benchmark_repository: ClassVar[str] = ""
     few_shot: ClassVar[bool] = False
     """Each puzzle has a rule of its own, learned from examples into an embedding."""
-    only_likely: ClassVar[bool] = False
-    """Given to a reader, it settles the size of boards of its kind, and refuses no other task."""
-    any_size: ClassVar[bool] = False
-    """Given to its own reader, it asks for the same task at whatever size the data has."""
     ranked_by: ClassVar[Sequence[str]] = ("exact", "cell")
     """The scores that choose a run's best model. A later one breaks a tie."""
     synonyms: ClassVar[dict[str, str]] = {}
@@ -72,6 +70,8 @@ class Task:
     """A subclass of `cmm_dist.Scorer`, or its name as "module:Class", to spare loading torch."""
     scorer_options: ClassVar[Mapping[str, type]] = {}
     """Pydantic models of the options that its scorer adds, under "solve" and "eval"."""
+    reader: ClassVar[Any] = "cmm_dist.data.readers.boards:BoardReader"
+    """What turns the records of a file into tokens: a `Reader`, or its name as for `scorer`."""
     colours: ClassVar[dict[str, str]] = {}
     """In pictures, a symbol that has a colour here is filled in, and not written."""
     picture_key: ClassVar[str] = "yellow: changed"
@@ -149,41 +149,6 @@ class Task:
     def band(self) -> int:
         """A printed board may have a gap after every so many rows."""
         return self.size
-
-    @classmethod
-    def files(cls) -> Files:
-        """Its own readers, if it has any."""
-        return Files()
-
-    @classmethod
-    def form(cls) -> str:
-        """What a board looks like, for one who gave something else."""
-        return f"a {cls.title} is a square of {cls.symbols!r}"
-
-    @classmethod
-    def misfit(cls, lines: Sequence[str]) -> str | None:
-        """Why text that was meant as such puzzles cannot be read, if the task can tell."""
-        return None
-
-    @classmethod
-    def unpacked(cls, lines: Sequence[str]) -> Sequence[str]:
-        """One board's lines, with another program's own packing undone."""
-        return lines
-
-    @property
-    def encodings(self) -> dict[str, Sequence[int]]:
-        """Ways to write a board in numbers: a name, and the numbers for token 1, 2 and so on."""
-        tokens, symbols = range(1, self.vocab_size), self.symbols[: self.vocab_size - 1]
-        digits = {"digits": [*map(int, symbols)]} if symbols.isdecimal() else {}
-        return {**digits, TOKENS: tokens}
-
-    def is_answer(self, boards: np.ndarray) -> np.ndarray:
-        """bool [n]: which boards are finished, and so are no questions."""
-        return np.asarray(~self.blanks(boards).any(1) & bool(self.blank))
-
-    def unanswered(self, boards: np.ndarray) -> np.ndarray:
-        """The boards without the marks that only an answer has."""
-        return boards
 
     def to_text(self, tokens: np.ndarray) -> str:
         """One line. Padding, and any token outside the vocabulary, is written `!`."""

@@ -11,6 +11,7 @@ import torch
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.schema import Config
 from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.readers.reader import reader_for
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import fetch_shards, shard_folder
 from cmm_dist.data.shards.stream import BatchStream
@@ -58,7 +59,7 @@ class Batches:
         self.task, self._schedule = manifest.task, Schedule(config, manifest.base_puzzles)
         first = segment // config.train.segments_per_batch
         position = (folder, config.train.batch_size, config.run.seed, first)
-        own = self.task.files().stream(*position, slots)
+        own = reader_for(self.task).stream(*position, slots)
         self.source = own or BatchStream(*position, prefetch=config.data.prefetch)
         self.segment, self.seconds_waited = segment, 0.0
         self._batch: Batch | None = None

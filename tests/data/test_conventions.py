@@ -43,8 +43,6 @@ def test_an_answer_finds_its_puzzle_across_two_blocks():
 @pytest.mark.parametrize(
     ("lines", "warning"),
     [
-        ([GOOD, OTHER], "no blank in 1 of 2 puzzles (first: {}, line 2)"),
-        ([f"{GOOD},{ANSWER}", f"{ANSWER},{ANSWER}"], "no blank in 1 of 2 puzzles"),
         ([GOOD, "12" + GOOD[2:]], "with more filled in, in 1 of 2 puzzles"),
         ([f"{GOOD},{ANSWER}", f"..343412..434321,{ANSWER}"], "several solutions to 1 of 2 puzzles"),
         ([GOOD, GOOD], ""),
@@ -57,6 +55,14 @@ def test_puzzles_that_would_bend_a_score_are_warned_of(tmp_path, lines, warning)
     assert [warning.format(path) in line for line in warnings] == [True] * bool(warning)
 
 
+@pytest.mark.parametrize("finished", [OTHER, f"{ANSWER},{ANSWER}"])
+def test_a_board_with_no_blank_is_never_scored(tmp_path, finished):
+    (path := tmp_path / "p.txt").write_text(f"{GOOD},{ANSWER}\n{finished}")
+    with pytest.raises(UserError, match="line 2: the board has no blank"):
+        read(path, labelled=True)
+    assert texts(read(path, labelled=True, skip_bad=True)) == ([GOOD], [ANSWER])
+
+
 def test_a_long_file_is_searched_for_other_solutions_when_it_is_scored(tmp_path):
     (path := tmp_path / "p").write_text(f"{GOOD},{ANSWER}\n" * 2000 + f"..343412..434321,{ANSWER}")
     with warnings_logged() as warnings:
@@ -65,13 +71,13 @@ def test_a_long_file_is_searched_for_other_solutions_when_it_is_scored(tmp_path)
 
 
 def test_shards_warn_when_they_are_built_and_when_they_are_scored(tmp_path, capsys):
-    (tmp_path / "p.txt").write_text(f"..343412..434321,{ANSWER}\n{OTHER}\n")
+    (tmp_path / "p.txt").write_text(f"..343412..434321,{ANSWER}\n{GOOD}\n")
     flags = ["--test", tmp_path / "p.txt", "--out", tmp_path / "s"]
     assert cli.main(["shards", *map(str, flags)]) == 0
     with warnings_logged() as warnings:
         read(tmp_path / "s", labelled=True)
     for text in (capsys.readouterr().err, " ".join(warnings)):
-        assert "several solutions to 1 of 2" in text and "no blank in 1 of 2" in text
+        assert "several solutions to 1 of 2" in text
 
 
 @pytest.mark.parametrize(

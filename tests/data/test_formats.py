@@ -11,12 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cmm_dist.data.readers.formats.json_file import read_json
-from cmm_dist.data.readers.formats.npy import load_npy, load_npz
-from cmm_dist.data.readers.formats.parquet import read_parquet
-from cmm_dist.data.readers.formats.xlsx import read_sheets
-from cmm_dist.data.readers.formats.xml_file import read_xml
+from cmm_dist.data.readers.formats import load_npy, load_npz, read_parquet, read_sheets, read_xml
+from cmm_dist.data.readers.json_file import read_json
+from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
+from cmm_dist.text import read_pieces
 
 LAUGHS = '<!DOCTYPE a [<!ENTITY e0 "ha">{}]>'.format(
     "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
@@ -24,7 +23,7 @@ LAUGHS = '<!DOCTYPE a [<!ENTITY e0 "ha">{}]>'.format(
 
 
 def stream(text):
-    return io.BytesIO(text.encode())
+    return read_pieces(io.BytesIO(text.encode()), "f")
 
 
 @pytest.mark.parametrize(
@@ -66,7 +65,7 @@ def test_a_list_longer_than_any_record_may_be_is_read_in_pieces(indent):
 )
 def test_bad_json_is_refused_with_its_line_and_cause(text, cause):
     with pytest.raises(UserError, match=cause):
-        list(read_json(stream(text), "f"))
+        parse_puzzles(text)
 
 
 def test_xml_gives_attributes_children_and_text():
@@ -105,7 +104,7 @@ def test_a_sheet_gives_the_results_of_formulas_and_no_more_digits_than_it_kept()
         return xml.replace("<v />", "<v>7</v>").replace("<v/>", "<v>7</v>")
 
     for change, shown in ((computed, "7"), (str, "=A1")):
-        lines = read_sheets(workbook_with(change), "f")["Sheet"]()
+        lines = read_sheets(workbook_with(change), "f")["Sheet"]
         assert list(lines) == [(1, f"7,{shown},2.5,1.23E+15")]
 
 
@@ -119,7 +118,7 @@ def test_a_sheet_gives_the_results_of_formulas_and_no_more_digits_than_it_kept()
 )
 def test_a_spreadsheet_that_is_a_bomb_or_damaged_is_refused(change, cause):
     with pytest.raises(UserError, match=cause):
-        list(read_sheets(workbook_with(change), "f")["Sheet"]())
+        list(read_sheets(workbook_with(change), "f")["Sheet"])
 
 
 def test_arrays_that_are_a_bomb_or_hold_objects_are_refused(tmp_path):
@@ -174,7 +173,7 @@ def test_a_sheet_counts_the_empty_cells_that_it_spans(cells):
         book.active[cell] = 1
     book.save(saved)
     with pytest.raises(UserError, match="spans more than its limit of 1,000,000 cells"):
-        list(read_sheets(saved, "f")["Sheet"]())
+        list(read_sheets(saved, "f")["Sheet"])
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -81,12 +81,11 @@ TEXTS = {
 @pytest.mark.parametrize("form", TEXTS)
 @pytest.mark.parametrize(("pairs", "between"), [(SUMS, ""), (COMMANDS, " ")], ids=["sums", "words"])
 def test_text_comes_back_as_text(file, form, pairs, between):
-    if form == "csv with other names":
-        pairs = pairs[:2]  # a third of one word a side could not be told from the header
+    hints = {"header": True} if form == "csv with other names" else {}
     head, row = TEXTS[form]
     write(file, head + "".join(row.format(*pair) for pair in pairs))
-    assert [tuple(record.values()) for record in records_in(file)] == pairs
-    assert read(file, task="pairs").task.between == between
+    assert [tuple(record.values()) for record in records_in(file, hints=hints)] == pairs
+    assert read(file, task="pairs", hints=hints).task.between == between
 
 
 def test_text_may_stand_in_a_spreadsheet_or_in_parquet(file):

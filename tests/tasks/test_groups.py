@@ -185,7 +185,7 @@ def test_a_dimacs_graph_is_read_with_the_colours_that_are_given(tmp_path):
     [
         (TRIANGLE, {}, "--option colours=3"),
         (TRIANGLE + "e 2 5\n", {"colours": 3}, "line 7: .* from 1 to 4, not 5"),
-        (TRIANGLE + "e 2 2\n", {"colours": 3}, "line 7: node 2 is joined to itself"),
+        (TRIANGLE + "e 2\n", {"colours": 3}, "line 7: 'e 2' is no edge"),
         ("p edge 4 9\ne 1 2\n", {"colours": 3}, "should have 9 edges, and has 1"),
         (jsonl(SMALL), {"colours": 3}, "for graphs in DIMACS's form"),
     ],
@@ -258,7 +258,7 @@ def test_a_large_sudokus_answer_is_its_label_and_keeps_its_letters(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda rows: rows[:-1], "line 1: the 16x16 Sudoku has only 15 rows"),
+        (lambda rows: rows[:-1], "line 1: the 16x16 Sudoku that starts here has 15 rows"),
         (lambda rows: [*rows[:5], rows[5][1:], *rows[6:]], "line 6: this is no row"),
         (lambda rows: ["Z" + rows[0][1:], *rows[1:]], "'Z' is none of"),
         (lambda rows: ["B" + rows[0][1:], *rows[1:]], "clashing clues.*row 1, column 2.*hold B"),

@@ -1,11 +1,11 @@
-"""Puzzles that can be read, but that would make a score say something else than it seems to."""
+"""Warn of puzzles that are valid, but that make a score harder to interpret."""
 
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from cmm_dist.data.readers.answers import keeps_clues
+from cmm_dist.data.readers.boards import keeps_clues
 from cmm_dist.data.rows import has_label, row_type
 from cmm_dist.log import log
 from cmm_dist.tasks import Task
@@ -15,7 +15,7 @@ LABELLED_SEARCHED = 10_000
 
 _WARNINGS = {
     "no_blank": "no blank in {count} (first: {where}). A model need only copy such a board, "
-    "which raises its score; remove them, or put each beside the puzzle that it answers",
+    "which raises its score; build the shards again without them",
     "continued": "the board above, with more filled in, in {count} (first: {where}). Each counts "
     "as a puzzle; remove them if they are saved states of one game",
     "several_solutions": "several solutions to {count} (first: {where}). `exact` counts only the "
@@ -34,7 +34,8 @@ class Doubts:
     def see(self, rows: np.ndarray) -> None:
         task, boards, labelled = self._task, rows["inputs"], has_label(rows)
         self._boards += len(rows)
-        self._note("no_blank", rows[task.is_answer(boards)])
+        if task.reveals and task.blank and labelled.any():  # Only older shards can hold these.
+            self._note("no_blank", rows[labelled & ~task.blanks(boards).any(1)])
         if task.reveals and not labelled.all():
             bare = np.concatenate([self._last, rows[~labelled]])
             above, below, self._last = bare["inputs"][:-1], bare["inputs"][1:], bare[-1:]

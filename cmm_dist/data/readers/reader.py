@@ -1,222 +1,166 @@
-"""A puzzle file: find its task, size and layout from its head, then read it in blocks."""
+"""The part of a task that turns records into tokens, and how that part is found."""
 
 import itertools
-import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from cmm_dist import plugins
 from cmm_dist.data.puzzles import block_rows
-from cmm_dist.data.readers import grids, tables
-from cmm_dist.data.readers.encodings import SAMPLE, share_of_sound
-from cmm_dist.data.readers.notation import (
-    STATE,
-    Entry,
-    Fault,
-    Line,
-    Notation,
-    character_fault,
-    spreadsheet_damage,
-)
+from cmm_dist.data.readers.files import File, Record
 from cmm_dist.data.rows import row_type
-from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.tasks import Task, kinds_to_try
-from cmm_dist.tasks.base import UNKNOWN
-from cmm_dist.tasks.files import Misfit
+from cmm_dist.tasks import Task, kind_named, kinds
+from cmm_dist.tasks.base import ParseError
 
-HEAD_LINES, HEAD_CHARACTERS = 1000, 500_000
-_Item = TypeVar("_Item")
+CERTAIN = 2.0
+COLUMN_HINTS = ("input_column", "output_column")
+
+
+class Fault(NamedTuple):
+    place: int
+    cause: str
+
 
 Block = tuple[np.ndarray, list[Fault]]
-"""Rows, and the faults of the places among them that gave no row."""
+"""Rows as `data.rows` describes them, and the records among them that gave no row."""
 
 
 class Opened(NamedTuple):
     task: Task
     blocks: Iterator[Block]
     unit: str
-    """What a place counts: "line", "row" or "puzzle"."""
+    """What the place of a row counts, such as "line"."""
 
 
-def read_puzzles(
-    text: Iterable[str], name: str, task: Task | str | None = None
-) -> tuple[Task, Iterator[Block]]:
-    """Lines are read as `task` if they can be. If not, the task returned says what they are."""
-    return read_numbered(enumerate(text, start=1), name, task)
+@dataclass
+class Reader:
+    """A task names a subclass of this as its `reader`. Only `read` is required."""
+
+    kind: type[Task]
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """The hints that the user gave."""
+    model: Task | None = None
+    """The task that the puzzles must fit, if a model or `survey` has settled it."""
+    labelled: bool = True
+    """Whether answers are wanted too, as they are for training and scoring."""
+    originals: bool = False
+    """Whether to leave out the variants in a folder that is already augmented."""
+
+    hints: ClassVar[Sequence[str]] = ()
+    """The keys of `--option KEY=VALUE` that say how to read a file."""
+    takes_values: ClassVar[bool] = False
+    """Whether arrays and lists from Python hold the user's own values rather than tokens."""
+    form: ClassVar[str] = ""
+    """A clause that says what a puzzle looks like, for a file that holds none."""
+
+    def read(self, file: File) -> Opened | None:
+        """Return None, having looked only at the file's head, if it holds no such puzzles."""
+        raise NotImplementedError
+
+    def score(self, file: File) -> float:
+        """How well the file's head fits, from 0 to CERTAIN. With no task named, the best wins."""
+        return 0.0
+
+    def diagnose(self, file: File) -> str | None:
+        """The error message for a file that was meant as such puzzles but cannot be read."""
+        return None
+
+    def for_shipped_model(self, opened: Opened) -> Opened:
+        """Restate the puzzles as another task's, if only that task has a model shipped for them."""
+        return opened
+
+    def holds(self, path: Path) -> bool:
+        """Whether a path is this task's, for a task that needs the methods below."""
+        return False
+
+    def survey(self, paths: Mapping[str, Path]) -> Task | None:
+        """The task that fits all of these splits, if the data settles its shape and tokens."""
+        return None
+
+    def describe(self, path: Path, skip_bad: bool) -> dict[str, Any] | None:
+        """Replace what `cmm inspect` prints."""
+        return None
+
+    def of_official(self, folder: Path) -> tuple[Task, Any] | None:
+        """The task in a data folder of HRM or TRM, and its `Catalogue` if it has one."""
+        return None
+
+    def build_shards(self, recipe: Any) -> tuple[Path, Any] | None:
+        """Replace `cmm shards`: take a `Recipe`, and return the folder and its `Manifest`."""
+        return None
+
+    def count_overlap(self, folder: Path, split: str) -> int:
+        """For shards of its own `build_shards`: how many puzzles of `split` are trained on."""
+        return 0
+
+    def stream(self, folder: Path, size: int, seed: int, start: int, wanted: Sequence[int]) -> Any:
+        """Replace the training batches from number `start` on. This rank needs the rows `wanted`.
+
+        Return an iterator of inputs and labels that has a `close` method. For a `few_shot` task it
+        also gives identifiers, and has their `catalogue`.
+        """
+        return None
 
 
-def read_numbered(
-    lines: Iterator[Line], name: str, task: Task | str | None
-) -> tuple[Task, Iterator[Block]]:
-    head = head_of(lines := _without_saved_states(lines, name))
-    detected = _detect(head, task)
-    if own := recognised(head, lines, name, task, detected[0] if detected else None):
-        return own
-    if not detected:
-        raise UserError(why_no_puzzles(head, name, task))
-    kind, size, is_grid = detected
-    if (
-        task
-        and kind not in (named := kinds_to_try(task)[0])
-        and (cause := misfit_of(head, name, named))
-    ):
-        raise UserError(cause)
-    found, layout = task_of(kind, size, name), grids.entries if is_grid else tables.entries
-    blocks = to_blocks(found, layout(found, head, itertools.chain(head, lines), name))
-    return found, diagnosed(found, blocks, head, name, task)
+def reader_for(task: Task | str, hints: Mapping[str, Any] = {}, **settings: bool) -> Reader:
+    """The reader of a task, or of a task's name, with those of the hints that it knows."""
+    kind, model = (kind_named(task), None) if isinstance(task, str) else (type(task), task)
+    own = pkgutil.resolve_name(kind.reader) if isinstance(kind.reader, str) else kind.reader
+    given = {key: value for key, value in hints.items() if key in (*own.hints, *COLUMN_HINTS)}
+    return own(kind, given, model, **settings)
 
 
-def recognised(
-    head: Sequence[Line],
-    rest: Iterator[Line],
-    name: str,
-    task: Task | str | None,
-    rival: type[Task] | None,
-) -> tuple[Task, Iterator[Block]] | None:
-    """By a task's own reader, unless the text reads as boards of a `rival` that has precedence."""
-    model = task if isinstance(task, Task) else None
-    for group in kinds_to_try(task):
-        for kind in group:
-            if own := kind.files().recognise(head, rest, name, model):
-                return own
-        if rival in group:
-            break
-    return None
+def all_readers(hints: Mapping[str, Any] = {}, **settings: bool) -> list[Reader]:
+    """The built-in readers first, so that a plugin never changes how their files are read."""
+    names = dict.fromkeys([*plugins.BUILT_IN["task"], *kinds()])
+    return [reader_for(name, hints, **settings) for name in names]
 
 
-def has_puzzles(lines: Iterator[Line], task: Task | str | None) -> bool:
-    return _detect(head_of(lines), task) is not None
+def find_reader(task: Task | str | None, *paths: Path, hints: Mapping[str, Any] = {}) -> Reader:
+    """The reader of `task`, or else one that knows a hint or a path, or else the first."""
+    if task:
+        return reader_for(task, hints)
+    readers = all_readers(hints)
+    knowing = (r for r in readers[::-1] if hints.keys() & r.hints or any(map(r.holds, paths)))
+    return next(knowing, readers[0])
 
 
-def head_of(items: Iterator[tuple[int, _Item]]) -> list[tuple[int, _Item]]:
-    head, characters = [], 0
-    for item in items:
-        head.append(item)
-        characters += len(str(item[1]))
-        if len(head) == HEAD_LINES or characters > HEAD_CHARACTERS:
-            break
-    return head
+def kind_for_values() -> type[Task]:
+    """The task that plain arrays are read as."""
+    return next(reader.kind for reader in all_readers() if reader.takes_values)
 
 
-def task_of(kind: type[Task], size: int, name: str) -> Task:
-    try:
-        return kind(size)
-    except UserError as error:
-        raise UserError(f"{name}: {error}") from None
+def parsed(records: Iterable[Record], parse: Callable[[Any], Any]) -> Iterator[Record]:
+    """Apply `parse` to each record. A ParseError is yielded in place of a result."""
+    for place, value in records:
+        try:
+            yield place, value if isinstance(value, ParseError) else parse(value)
+        except ParseError as error:
+            yield place, error
 
 
-def _without_saved_states(lines: Iterator[Line], name: str) -> Iterator[Line]:
-    """Sections such as `[State]` hold a game in progress."""
-    skipping = False
-    for number, line in lines:
-        if line[:1] == "[" and (section := re.fullmatch(r"\[([A-Za-z _]+)]\s*", line)):
-            skipping = STATE.fullmatch(section[1]) is not None
-            if skipping:
-                log.info(f"{name}, line {number}: {line.strip()} is no puzzle, and is not read")
-        if not skipping:
-            yield number, line
-
-
-def _detect(head: Sequence[Line], task: Task | str | None) -> tuple[type[Task], int, bool] | None:
-    """The kind, the size, and whether its boards stand as grids."""
-    for group in kinds_to_try(task):
-        readings = [(*reading, kind) for kind in group for reading in _readings(kind, head, task)]
-        if readings:
-            *_, is_grid, size, kind = max(readings, key=lambda reading: reading[:-1])
-            return kind, size, is_grid
-    return None
-
-
-def _readings(
-    kind: type[Task], head: Sequence[Line], task: Task | str | None
-) -> Iterator[tuple[bool, int, bool, int]]:
-    """For each size and layout: whether it is the model's, its weight, whether grids, the size."""
-    asked = task.size if isinstance(task, kind) else None
-    in_lines = tables.votes(Notation(kind), head)
-    for size, cells in in_lines.items():
-        yield size == asked, cells, False, size
-    runs = itertools.groupby(bool(line.strip()) for _, line in head)
-    heights = {len(list(run)) for filled, run in runs if filled}
-    for size, cells in grids.votes(Notation(kind), head).items():
-        # Lines that hold whole boards are rows of a larger one only if gaps set it apart.
-        whole = not kind.landmarks and any(side * side <= size for side in in_lines)
-        if not whole or size == asked or (heights == {size} and math.sqrt(size) in in_lines):
-            # Where a file mixes the two, grids count extra: their reader takes both.
-            yield size == asked, cells * (size if size in in_lines else 1), True, size
-
-
-def misfit_of(head: Sequence[Line], name: str, kinds: Iterable[type[Task]]) -> str | None:
-    lines = [line for _, line in head]
-    return next((f"{name}: {cause}" for kind in kinds if (cause := kind.misfit(lines))), None)
-
-
-def diagnosed(
-    found: Task, blocks: Iterator[Block], head: Sequence[Line], name: str, task: Task | str | None
-) -> Iterator[Block]:
-    """Where half of the first rows are bad, one cause for the file beats one for each row."""
-    if first := next(blocks, None):
-        rows, faults = first
-        bad = 1 - share_of_sound(found, rows["inputs"][:SAMPLE])
-        poor = 2 * (len(faults) + bad * len(rows)) >= len(faults) + len(rows)
-        if poor and (cause := misfit_of(head, name, [type(found), *kinds_to_try(task)[0]])):
-            raise UserError(cause)
-    return itertools.chain([first] if first else [], blocks)
-
-
-def why_no_puzzles(head: Sequence[Line], name: str, task: Task | str | None) -> str:
-    if not any(line.strip() for _, line in head):
-        return f"{name} has no puzzles: it is empty"
-    if cause := misfit_of(head, name, itertools.chain(*kinds_to_try(task))):
-        return cause
-    expected = kinds_to_try(task)[0]
-    known = f"{', and '.join(kind.form() for kind in expected)}; write one a line, or as a grid"
-    notations = [Notation(kind) for kind in expected]
-    for number, line in head:
-        if damage := spreadsheet_damage(line):
-            return f"{name}, line {number}: {damage}"
-        for notation in notations:
-            if not notation.is_comment(line) and (boards := notation.boards(line)):
-                wrong = "" if notation.size_of(len(boards[0])) else "wrong length: "
-                return f"{name}, line {number}: {wrong}{len(boards[0]):,} cells, but {known}"
-    where = f"its first {len(head):,} lines" if len(head) > 1 else repr(head[0][1][:40])
-    return f"{name} has no puzzle in {where}: {known}"
+def batches(task: Task, records: Iterable[Record]) -> Iterator[tuple[list[Record], list[Fault]]]:
+    """Yield enough records for a block at a time, with the ParseErrors set apart."""
+    records = iter(records)
+    while batch := list(itertools.islice(records, block_rows(task))):
+        good = [record for record in batch if not isinstance(record[1], ParseError)]
+        bad = batch if len(good) < len(batch) else []
+        yield good, [Fault(place, str(v)) for place, v in bad if isinstance(v, ParseError)]
 
 
 def in_blocks(
-    task: Task, found: Iterable[tuple[int, _Item]], encode: Callable[[_Item], Sequence[Any]]
+    task: Task, records: Iterable[Record], encode: Callable[[Any], Sequence[Any]]
 ) -> Iterator[Block]:
-    """For a task's own reader. `encode` gives a question and its label, or raises Misfit."""
-    rest = iter(found)
-    while batch := list(itertools.islice(rest, block_rows(task))):
-        rows, faults = [], []
-        for place, item in batch:
-            try:
-                rows.append((*encode(item), np.nan, place))
-            except Misfit as error:
-                faults.append(Fault(place, str(error)))
-        yield np.array(rows, row_type(task)), faults
+    """`encode` returns the tokens of a record's question and label, or raises ParseError."""
+    for good, faults in batches(task, parsed(records, encode)):
+        yield np.array([(*pair, np.nan, place) for place, pair in good], row_type(task)), faults
 
 
-def to_blocks(task: Task, entries: Iterator[Entry | Fault]) -> Iterator[Block]:
-    while batch := list(itertools.islice(entries, block_rows(task))):
-        faults = [entry for entry in batch if isinstance(entry, Fault)]
-        good = [entry for entry in batch if not isinstance(entry, Fault)]
-        rows = np.zeros(len(good), row_type(task))
-        foreign = {}
-        if good:
-            rows["place"], questions, answers, rows["rating"] = zip(*good, strict=True)
-            rows["inputs"] = task.from_text(questions)
-            answered = np.fromiter(map(bool, answers), bool)
-            rows["labels"][answered] = task.from_text([answer for answer in answers if answer])
-            for field, what, texts in (
-                ("labels", "answer", answers),
-                ("inputs", "puzzle", questions),
-            ):
-                for row in np.flatnonzero(rows[field].max(1) == UNKNOWN):
-                    cell = int(rows[field][row].argmax())
-                    foreign[row] = character_fault(task, f"the {what}", texts[row], cell)
-        faults += [Fault(int(rows["place"][row]), cause) for row, cause in foreign.items()]
-        yield np.delete(rows, list(foreign)) if foreign else rows, faults
+def without(rows: np.ndarray, causes: Mapping[int, str], faults: list[Fault]) -> np.ndarray:
+    """Remove the rows that have a cause, and add them to `faults`."""
+    faults += [Fault(int(rows["place"][row]), cause) for row, cause in causes.items()]
+    return np.delete(rows, list(causes)) if causes else rows

@@ -1,31 +1,40 @@
-"""The one reader behind `shards`, `inspect`, `eval` and `solve`."""
+"""Open puzzles for `shards`, `inspect`, `eval` and `solve`, check them, and report bad rows."""
 
-import io
+import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cmm_dist import plugins
+from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.readers.answers import with_answers
-from cmm_dist.data.readers.any_file import read_file
-from cmm_dist.data.readers.arrays import is_array_folder, read_arrays
 from cmm_dist.data.readers.doubts import Doubts
-from cmm_dist.data.readers.folders import files_of_split, locate_split, parts_of
-from cmm_dist.data.readers.notation import Fault
-from cmm_dist.data.readers.reader import Block
-from cmm_dist.data.readers.records import read_records
+from cmm_dist.data.readers.files import File, array_folders, locate_split, open_file
+from cmm_dist.data.readers.reader import (
+    CERTAIN,
+    Block,
+    Fault,
+    Opened,
+    Reader,
+    all_readers,
+    find_reader,
+    kind_for_values,
+    reader_for,
+    without,
+)
 from cmm_dist.data.rows import has_label, row_type, to_puzzles, to_rows
-from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
+from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-from cmm_dist.tasks import Task, files_of, kind_named, require_task
+from cmm_dist.tasks import Task, require_task
 from cmm_dist.tasks.contract import checked_pairs
-from cmm_dist.text import name_of
 
 FAULTS_NAMED = 10
 _FEW = 1000  # To search this many for a second solution would take longer than to build them.
@@ -43,15 +52,14 @@ class PuzzleSource:
         unit: str = "line",
         *,
         labelled: bool = False,
-        limit: int | None = None,
-        skip_bad: bool = False,
     ) -> None:
         self.task = task
         self.name = name
         """What messages call it."""
         self.source = source
         """What a manifest or a score records as its origin."""
-        self.skip_bad = skip_bad
+        self.limit: int | None = None
+        self.skip_bad = False
         self.quiet = False
         """For a second reading, whose skipped rows were named in the first."""
         self.scored = False
@@ -60,7 +68,7 @@ class PuzzleSource:
         self.faults: list[str] = []
         """The first few skipped rows."""
         self._blocks: Iterator[Block] | None = blocks
-        self._unit, self._labelled, self._limit = unit, labelled, limit
+        self._unit, self._labelled = unit, labelled
 
     def __iter__(self) -> Iterator[Puzzles]:
         return (to_puzzles(self.task, rows) for rows in self.rows(labelled=self._labelled))
@@ -74,25 +82,25 @@ class PuzzleSource:
         known = self.source.startswith(("generated", "huggingface:"))
         search = self._labelled and not known and not self.quiet
         doubts = Doubts(self.task, (math.inf if self.scored else _FEW) if search else 0)
-        for rows, faults in with_answers(self.task, blocks) if self.task.symbols else blocks:
-            rows = _without(rows, _faults_of(self.task, rows), faults)
-            doubts.see(rows if self._limit is None else rows[: self._limit - count])
+        for rows, faults in blocks:
+            rows = without(rows, _faults_of(self.task, rows), faults)
+            doubts.see(rows if self.limit is None else rows[: self.limit - count])
             if labelled:
                 rows = self._solved(rows, faults)
-            if self._limit is not None and count + len(rows) >= self._limit:
-                rows = rows[: self._limit - count]
+            if self.limit is not None and count + len(rows) >= self.limit:
+                rows = rows[: self.limit - count]
                 faults = [f for f in faults if len(rows) and f.place < rows["place"][-1]]
             self._report(faults)
             count += len(rows)
             if len(rows):
                 yield rows
-            if count == self._limit:
+            if count == self.limit:
                 break
         if not self.quiet:
             doubts.warn(self.where)
         if self.skipped and not self.quiet:
             log.warning(f"skipped {self.skipped:,} bad rows of {self.name}, and read {count:,}")
-        if not count and self._limit != 0:
+        if not count and self.limit != 0:
             raise UserError(f"{self.name} has no puzzles that can be used")
 
     def peek(self) -> np.ndarray:
@@ -122,7 +130,7 @@ class PuzzleSource:
             return rows
         if not self.task.has("solve"):
             cause = f"there is no answer, and the task {self.task.name} has no solver to find it"
-            return _without(rows, dict.fromkeys(missing.tolist(), cause), faults)
+            return without(rows, dict.fromkeys(missing.tolist(), cause), faults)
         questions = rows["inputs"][missing]
         labels, counts = map(np.asarray, self.task.solve(questions))
         if counts.shape != missing.shape or not np.isin(counts, (0, 1, 2)).all():
@@ -132,7 +140,7 @@ class PuzzleSource:
             rows["labels"][missing[one]] = checked_pairs(self.task, "solve", made, (one.sum(),))[1]
         causes = {0: "the puzzle has no solution", 2: "the puzzle has several solutions"}
         bad = {int(row): causes[n] for row, n in zip(missing, counts, strict=True) if n != 1}
-        return _without(rows, bad, faults)
+        return without(rows, bad, faults)
 
     def _report(self, faults: list[Fault]) -> None:
         named = [f"{self.where(place)}: {cause}" for place, cause in sorted(faults)[:FAULTS_NAMED]]
@@ -170,34 +178,6 @@ def _faults_of(task: Task, rows: np.ndarray) -> dict[int, str]:
     return causes
 
 
-def _without(rows: np.ndarray, causes: dict[int, str], faults: list[Fault]) -> np.ndarray:
-    """Move the rows that have a cause to `faults`."""
-    faults += [Fault(int(rows["place"][row]), cause) for row, cause in causes.items()]
-    return np.delete(rows, list(causes)) if causes else rows
-
-
-def splits_in(path: Path) -> set[str]:
-    """The splits of a folder that has several: shards, `train/` and `test/`, or `train.csv`..."""
-    if not path.is_dir() or is_array_folder(path):
-        return set()
-    if is_shard_folder(path):
-        return set(read_manifest(path).sources)
-    return {split for split in SPLITS if files_of_split(path, split)}
-
-
-def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
-    place = 1
-    for block in blocks:
-        yield to_rows(block, place), []
-        place += len(block)
-
-
-def _are_shards_of(task: Task | str | None, path: Path) -> bool:
-    if not path.is_dir() or not is_shard_folder(path):
-        return False
-    return task in (found := read_manifest(path).task, found.name)
-
-
 def open_puzzles(
     path: Path | str,
     *,
@@ -213,52 +193,163 @@ def open_puzzles(
 
     With `labelled`, the exact solver supplies missing labels, and a puzzle that has no solution or
     several is a bad row. `originals` leaves out the variants of a folder that is augmented.
-    `task` is a task's name, or a model's task; puzzles of any other are refused. `hints` are for
-    the task's own readers.
+    `task` is a task's name, or a model's task; puzzles of any other are refused. `hints` are the
+    user's choices of columns, and options for the task's reader.
     """
     path = locate_split(Path(path), split)
-    name = name_of(path)
-    source = "stdin" if str(path) == "-" else f"file:{path.name}"
-    given = task if isinstance(task, Task) and not task.only_likely else None
-    files = files_of(task, path, hints=hints)
-    if foreign := sorted(hints.keys() - files.hints):
-        raise UserError(f"--{foreign[0]} does not apply to the puzzles of this task")
-    own = None if _are_shards_of(task, path) else files.read(path, split, given)
-    if own:
-        found, blocks, unit = own
-    elif is_array_folder(path):
-        source, unit = f"npy:{'/'.join(path.resolve().parts[-2:])}", "row"
-        found, blocks = read_arrays(path, originals, task)
-    elif path.is_dir() and not is_shard_folder(path):
-        name, source = f"the {split} split in {path}", f"file:{split}-*.parquet"
-        found, blocks, unit = read_records(parts_of(path, split), name, task, "row")
-    elif path.is_dir():
-        manifest = read_manifest(path)
-        found, source, unit = manifest.task, manifest.source_of(split), "puzzle"
-        first = manifest.base_puzzles if originals and split == "train" else None
-        blocks = _numbered(read_split(path, split, first))
-    else:
-        found, blocks, unit = read_file(path, name, task)
-    _require(task, found, name)
-    opened = PuzzleSource(
-        found, blocks, name, source, unit, labelled=labelled, limit=limit, skip_bad=skip_bad
-    )
-    opened.scored = isinstance(task, Task)
-    return opened
+    source = _open(path, split, task, hints, labelled=labelled, originals=originals)
+    source.limit, source.skip_bad = limit, skip_bad
+    return source
 
 
 def parse_puzzles(text: str, task: Task | str | None = None) -> Puzzles:
-    """One puzzle or many, in any layout that a file may have."""
-    name = "the text"
-    own = files_of(task).read(text, "test", task) if isinstance(task, Task) else None
-    found, blocks, unit = own or read_file(io.BytesIO(text.encode(errors="replace")), name, task)
-    _require(task, found, name)
-    return Puzzles.join(list(PuzzleSource(found, blocks, name, "text", unit)))
+    """Read one puzzle or many, in any layout that a file may have."""
+    return Puzzles.join(list(_open(text, "test", task, {})))
+
+
+def open_questions(
+    given: str | Path,
+    skip_bad: bool = False,
+    task: Task | str | None = None,
+    hints: Mapping[str, Any] = {},
+) -> PuzzleSource:
+    """Open puzzles to be solved: a path, "-" or their text. With no task, for a shipped model."""
+    # Not Path.exists(): it raises on a maze, which is longer than any file name may be.
+    if isinstance(given, Path) or given == "-" or os.path.exists(given):  # noqa: PTH110
+        source = _open(locate_split(Path(given), "test"), "test", task, hints, to_solve=True)
+        source.skip_bad = skip_bad
+        return source
+    try:
+        puzzles = Puzzles.join(list(_open(given, "test", task, hints, to_solve=True)))
+    except UserError:
+        takes_text = task and reader_for(task).takes_values
+        like_a_path = r"\S+\.[a-z]\w{1,7}" if takes_text else r"(?!{)[^\n]*(/|[a-z]{3})[^\n]*"
+        if re.fullmatch(like_a_path, given):
+            raise UserError(f"{given} is neither a file nor a puzzle; check the path") from None
+        raise
+    return PuzzleSource(puzzles.task, iter([(to_rows(puzzles), [])]), "the text", "text")
+
+
+def open_values(task: Task | str, values: Iterable[Any]) -> PuzzleSource:
+    """Open inputs that are Python values, for a task whose reader `takes_values`."""
+    file = File("the inputs", "values", enumerate(values), "index")
+    found, blocks, unit = _read(file, task, {}, labelled=False)
+    return PuzzleSource(found, blocks, file.name, "arrays", unit)
+
+
+def read_official_folder(folder: Path, name: str | None = None) -> tuple[Task, Catalogue | None]:
+    """Find the task of an HRM or TRM folder: as named, or by its rules, or else plain values."""
+
+    def checked() -> Task:
+        source = open_puzzles(array_folders(folder)[0], labelled=False, limit=64, task=name)
+        return next(iter(source)).task
+
+    if own := find_reader(name, folder).of_official(folder):
+        return own
+    if name:
+        return checked(), None
+    plain = read_official_folder(folder, kind_for_values().name)
+    with contextlib.suppress(UserError):
+        if (task := checked()).vocab_size == plain[0].vocab_size:
+            return task, None
+    return plain
+
+
+def _open(
+    given: Path | str,
+    split: str,
+    task: Task | str | None,
+    hints: Mapping[str, Any],
+    *,
+    labelled: bool = False,
+    originals: bool = False,
+    to_solve: bool = False,
+) -> PuzzleSource:
+    with contextlib.ExitStack() as stack:
+        file, opened = stack.enter_context(open_file(given, split)), None
+        origin = "text" if isinstance(given, str) else f"file:{given.name}"
+        if given == Path("-"):
+            origin = "stdin"
+        elif file.path and file.format == "shards":
+            manifest = read_manifest(file.path)
+            origin, stored = manifest.source_of(split), manifest.task
+            is_resized = isinstance(task, Task) and task.name == stored.name and task != stored
+            if stored.symbols or not is_resized:  # Otherwise the reader encodes them anew.
+                first = manifest.base_puzzles if originals and split == "train" else None
+                opened = Opened(stored, _numbered(read_split(file.path, split, first)), "puzzle")
+        elif file.path and file.path.is_dir():
+            folder = "/".join(file.path.resolve().parts[-2:])
+            origin = f"npy:{folder}" if file.format == "arrays" else f"file:{split}-*.parquet"
+        opened = opened or _read(file, task, hints, labelled=labelled, originals=originals)
+        _require(task, opened.task, file.name)
+        if to_solve and not task:
+            opened = reader_for(opened.task).for_shipped_model(opened)
+        blocks = _closing(opened.blocks, stack.pop_all())
+    source = PuzzleSource(opened.task, blocks, file.name, origin, opened.unit, labelled=labelled)
+    source.scored = isinstance(task, Task)
+    return source
+
+
+def _read(
+    file: File, task: Task | str | None, hints: Mapping[str, Any], **settings: bool
+) -> Opened:
+    """Give the file to the reader of the task that is named, or else to the one that fits best."""
+    readers = all_readers(hints, **settings)
+    built_in = readers[: len(plugins.BUILT_IN["task"])]
+    named = [reader_for(task, hints, **settings)] if task else []
+    named = named or [reader for reader in readers if hints.keys() & reader.hints][:1]
+    if foreign := sorted(hints.keys() - (named or readers)[0].given.keys()):
+        raise UserError(f"the option {foreign[0]} does not apply to the puzzles of this task")
+    if len(filled := [t for t, sheet in file.sheets.items() if _best(named or readers, sheet)]) > 1:
+        raise UserError(
+            f"{file.name} has puzzles on the sheets {', '.join(filled)}; save one alone"
+        )
+    file = file.sheets[filled[0]] if filled else file
+    if named and (opened := named[0].read(file)):
+        return opened
+    # Reading as another task than the named one leads to an error that says what the file holds.
+    plugged_in = [] if named else readers[len(built_in) :]
+    reader = _best(built_in, file) or _best(plugged_in, file)
+    if reader and (opened := reader.read(file)):
+        return opened
+    if not any(str(value).strip() for _, value in file.head) and not file.sheets:
+        raise UserError(f"{file.name} has no puzzles: it is empty")
+    for reader in named or built_in[::-1]:
+        if cause := reader.diagnose(file):
+            raise UserError(cause)
+    forms = "; ".join(reader.form for reader in named or built_in if reader.form)
+    raise UserError(f"{file.name} has no puzzles at its start: {forms}")
+
+
+def _best(readers: list[Reader], file: File) -> Reader | None:
+    """The later readers are asked first, because their forms are easy to be certain of."""
+    best, highest = None, 1e-9
+    for reader in reversed(readers):
+        if (score := reader.score(file)) == CERTAIN:
+            return reader
+        if score >= highest:
+            best, highest = reader, score
+    return best
 
 
 def _require(task: Task | str | None, found: Task, name: str) -> None:
-    if isinstance(task, Task):
-        if not (task.only_likely or task.any_size):
-            require_task(task, found)
-    elif task and type(found) is not (kind := kind_named(task)):
-        raise UserError(f"{name} holds {found} puzzles, but {kind.title} puzzles are asked for")
+    if not task:
+        return
+    reader = reader_for(task)
+    if isinstance(task, Task) and not (reader.takes_values and found.name == task.name):
+        require_task(task, found)
+    elif found.name != reader.kind.name:
+        title = reader.kind.title
+        raise UserError(f"{name} holds {found} puzzles, but {title} puzzles are asked for")
+
+
+def _numbered(blocks: Iterator[Puzzles]) -> Iterator[Block]:
+    place = 1
+    for block in blocks:
+        yield to_rows(block, place), []
+        place += len(block)
+
+
+def _closing(blocks: Iterator[Block], files: contextlib.ExitStack) -> Iterator[Block]:
+    with files:
+        yield from blocks

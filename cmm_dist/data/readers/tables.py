@@ -1,244 +1,285 @@
-"""Files with one puzzle a line: plain lists, and CSV or TSV with or without a header."""
+"""Find the input and the output among the columns of a table or the keys of a record."""
 
 import csv
 import itertools
-import math
 import re
-import unicodedata
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from cmm_dist.data.readers.notation import (
-    DELIMITERS,
-    Entry,
-    Fault,
-    Line,
-    Notation,
-    is_missing,
-    length_fault,
-    spreadsheet_damage,
+import numpy as np
+
+from cmm_dist.data.readers.files import File, Record
+from cmm_dist.errors import UserError
+from cmm_dist.tasks.base import ParseError
+from cmm_dist.text import Line
+
+DELIMITERS = ("\t", ",", ";", "|")
+CLEAR_INPUTS = r"(question|puzzle|quiz|quizze|problem|input|board|grid|sudoku|maze)s?"
+CLEAR_OUTPUTS = r"(answer|solution|label|target|output)s?"
+# The usual names of each side. The second pattern counts only if no column matches the first.
+INPUT_NAMES = (
+    rf"{CLEAR_INPUTS}|context|input[_ ]?(ids|text)|x|arr_0",
+    r"in|q|src|(source|prompt|command|text|sentence|token|feature|expression|sequence)s?|query",
 )
-from cmm_dist.log import log
-from cmm_dist.tasks import Task, kinds
+OUTPUT_NAMES = (
+    rf"{CLEAR_OUTPUTS}|solved|(output|target|label)[_ ]?(ids|text)|y|arr_1",
+    r"out|a|tgt|trg|(completion|response|result|action|translation|tag)s?|class",
+)
+_SPLITS = ("train", "validation", "val", "valid", "dev", "test")
+_LINES_IN_QUOTES = 600
 
-QUESTION = re.compile(r"(question|puzzle|quiz|quizze|problem|input|board|grid)s?")
-ANSWER = re.compile(r"(answer|solution|label|target|output|solved)s?")
-RATING = re.compile(r"(rating|difficulty)s?")
-_LINES_IN_QUOTES = 130
+
+def named(names: Sequence[str], *patterns: str) -> list[int]:
+    """The positions of the names that match the first of the patterns that any name matches."""
+    plain = [name.strip("#*\"' \t\xa0").lower() for name in names]
+    matches = ([at for at, name in enumerate(plain) if re.fullmatch(p, name)] for p in patterns)
+    return next(filter(None, matches), [])
 
 
-class Header(NamedTuple):
-    line: int
-    delimiter: str
-    names: list[str]
-    question: int
-    answer: int | None
+class Selection(NamedTuple):
+    """The positions of the columns that are read."""
+
+    names: Sequence[str]
+    inputs: list[int]
+    output: int | None
     rating: int | None
 
+    @property
+    def unread(self) -> list[str]:
+        read = (*self.inputs, self.output)
+        return [name for at, name in enumerate(self.names) if name and at not in read]
 
-def votes(notation: Notation, head: Sequence[Line]) -> Counter[int]:
-    """Board size -> how many cells of `head` read as boards of that size, one a line."""
-    cells: Counter[int] = Counter()
-    marks = notation.kind.landmarks
-    for _, line in head:
-        for board in [] if notation.is_comment(line) else notation.boards(line):
-            if marks and not any(mark in board for mark in marks):
-                continue
-            lengths = len(board), len(board.removeprefix(" ")), len(board.rstrip())
-            if size := next(filter(None, map(notation.size_of, lengths)), None):
-                cells[size] += size * size
-                break
-    return cells
-
-
-def entries(
-    task: Task, head: Sequence[Line], lines: Iterator[Line], name: str
-) -> Iterator[Entry | Fault]:
-    notation = Notation(type(task))
-    if header := _find_header(task, notation, head):
-        return _with_header(task, notation, header, lines, name)
-    return _without_header(task, notation, lines, name)
+    def take(self, row: Sequence[Any], between: str) -> tuple[Any, Any, Any]:
+        """Return the input, the output and the rating. The parts of an input are joined."""
+        _, inputs, output, rating = self
+        return (
+            row[inputs[0]] if len(inputs) == 1 else _joined([row[at] for at in inputs], between),
+            None if output is None else row[output],
+            None if rating is None else row[rating],
+        )
 
 
-def columns_of(header: Iterable[str]) -> tuple[list[int], list[int], list[int]]:
-    """Which names stand for a question, an answer and a rating. A task's name is a question's."""
-    names = list(enumerate(name.strip().strip("#\"' ").lower() for name in header))
-    questions = [n for n in names if QUESTION.fullmatch(n[1]) or n[1].removesuffix("s") in kinds()]
+def _joined(parts: list[Any], between: str) -> Any:
+    parts = [part for part in parts if part is not None and len(str(part))]
+    if any(isinstance(part, list | np.ndarray) for part in parts):
+        return [x for part in parts for x in (part if np.ndim(part) else [part])]
+    return between.join(map(str, parts))
+
+
+class Columns:
+    """Chooses columns as `--input-column` and `--output-column` say, or else by their names."""
+
+    def __init__(
+        self, name: str, hints: Mapping[str, Any], is_board: Callable[[Any], bool] | None = None
+    ) -> None:
+        """With `is_board`, a column's values count as well as its name."""
+        given = hints.get("input_column", [])
+        self.inputs = [str(c) for c in (given if isinstance(given, list | tuple) else [given])]
+        self.outputs = [str(hints["output_column"])] if "output_column" in hints else []
+        self.given = self.inputs + self.outputs
+        self._name, self._is_board = name, is_board
+        self._selections: dict[tuple[str, ...], Selection | None] = {}
+
+    def find(self, names: Sequence[str]) -> tuple[list[int], list[int]]:
+        """The candidates for each side. A side has none if a column that was given is missing."""
+
+        def given(columns: list[str]) -> list[int]:
+            found = [
+                [int(column) - 1] * (0 < int(column) <= len(names))
+                if column.isdecimal()
+                else named(names, re.escape(column.strip().lower()))
+                for column in columns
+            ]
+            return [at for (at,) in found] if {*map(len, found)} == {1} else []
+
+        inputs = given(self.inputs) if self.inputs else named(names, *INPUT_NAMES)
+        outputs = given(self.outputs) if self.outputs else named(names, *OUTPUT_NAMES)
+        if instruction := self._instruction(names):
+            inputs = instruction + named(names, INPUT_NAMES[0])
+        if self.inputs and not self.outputs:
+            return inputs, [at for at in outputs if at not in inputs]
+        return [at for at in inputs if self.inputs or at not in outputs], outputs
+
+    def _instruction(self, names: Sequence[str]) -> list[int]:
+        """In Alpaca's form, the instruction is the first part of the input."""
+        return [] if self.inputs or self._is_board else named(names, "instruction")
+
+    def select(self, names: Sequence[str], row: Sequence[Any] = ()) -> Selection | None:
+        """Return None if a side is missing, and stop if several columns could be it."""
+
+        def with_boards(found: list[int], given: list[str], clear: str) -> list[int]:
+            """A column with no board in this row counts only if its name leaves no doubt."""
+            if given or not self._is_board:
+                return found
+            boards = [at for at in found if at < len(row) and self._is_board(row[at])]
+            return boards or named(names, clear)[:1]
+
+        inputs, outputs = self.find(names)
+        inputs = with_boards(inputs, self.inputs, CLEAR_INPUTS)
+        outputs = with_boards(outputs, self.outputs, CLEAR_OUTPUTS)
+        if not inputs or (self.outputs and not outputs):
+            return None
+        are_parts = self.inputs or self._instruction(names)
+        for side, found in (("input", [] if are_parts else inputs), ("output", outputs)):
+            if len(found) > 1:
+                raise UserError(
+                    f"{self._name}: the {side} could be {' or '.join(names[at] for at in found)}. "
+                    f"{ask_for_columns(names)}"
+                )
+        ratings = named(names, "(rating|difficulty)s?")
+        return Selection(names, inputs, next(iter(outputs), None), next(iter(ratings), None))
+
+    def of_record(self, record: Any) -> tuple[Selection | None, Sequence[Any]]:
+        """Return the selection and the values of a dict, or of a list if columns were given."""
+        if isinstance(record, dict):
+            keys, values = tuple(record), list(record.values())
+        elif self.inputs and isinstance(record, list):
+            keys, values = ("",) * len(record), record
+        else:
+            return None, ()
+        if keys not in self._selections:
+            if len(self._selections) > 1000:
+                self._selections.clear()
+            self._selections[keys] = found = self.select([*map(str, keys)], values)
+            if found and all(keys):  # Later records may have their keys in another order.
+                self.inputs = [_name_of(column, found.names) for column in self.inputs]
+                self.outputs = [_name_of(column, found.names) for column in self.outputs]
+        return self._selections[keys], values
+
+
+def _name_of(column: str, names: Sequence[str]) -> str:
+    name = names[int(column) - 1] if column.isdecimal() else column
+    return column if name.isdecimal() else name
+
+
+def ask_for_columns(names: Sequence[Any]) -> str:
+    listed = ", ".join(f"{n} {str(name).strip()[:30]!r}" for n, name in enumerate(names[:12], 1))
     return (
-        # Beside a `puzzle`, a `board` or a `grid` is its answer or a state of play.
-        [at for at, _ in sorted(questions, key=lambda n: n[1].startswith(("board", "grid")))],
-        [at for at, name in names if ANSWER.fullmatch(name)],
-        [at for at, name in names if RATING.fullmatch(name)],
+        f"The columns are {listed or 'none'}; choose with --input-column and --output-column, "
+        "by name or by number"
     )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split(delimiter)
-    return next(csv.reader([line], delimiter=delimiter))
+def split_rows(lines: Iterable[Line], delimiter: str, padded: bool = False) -> Iterator[Record]:
+    """Yield the fields of each row. With `padded`, spaces may stand before an opening quote.
 
+    A stray quote makes its own row a ParseError, and takes no other row with it.
+    """
+    lines, again, taken = iter(lines), deque[Line](), list[Line]()
 
-def _find_header(task: Task, notation: Notation, head: Sequence[Line]) -> Header | None:
-    """The last line above the puzzles that names a column in which they stand."""
-    rows = [
-        (number, line)
-        for number, line in head
-        if any(len(board) >= task.seq_len for board in notation.boards(line))
-        and not notation.is_comment(line)
-    ]
-    above = [line for line in head if rows and line[0] < rows[0][0]]
-    for number, line in reversed(above):
-        for delimiter in DELIMITERS:
-            fields = _split(line, delimiter)
-            question, answer, rating = columns_of(fields)
-            for column in question if len(fields) > 1 else []:
-                table = (_split(row, delimiter) for _, row in rows[:20])
-                if any(r[column:] and notation.boards(r[column]) for r in table):
-                    columns = (next(iter(found), None) for found in (answer, rating))
-                    return Header(number, delimiter, fields, column, *columns)
-    return None
+    def continued(text: str) -> Iterator[str]:
+        yield text + "\n"
+        while len(taken) < _LINES_IN_QUOTES and (
+            line := again.popleft() if again else next(lines, None)
+        ):
+            taken.append(line)
+            yield line[1] + "\n"
 
-
-def rating_of(text: str) -> float:
-    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
-    try:
-        rating = float(text.replace(",", "."))
-    except ValueError:
-        return math.nan
-    return rating if math.isfinite(rating) else math.nan
-
-
-def entry_of(task: Task, number: int, question: str, answer: str, rating: float) -> Entry | Fault:
-    cells = task.seq_len
-    if len(question) != cells:
-        return Fault(number, length_fault(task, "the puzzle", question, cells))
-    if len(answer) not in (0, cells):
-        return Fault(number, length_fault(task, "the answer", answer, cells))
-    return number, question, answer, rating
-
-
-def _is_empty(line: str) -> bool:
-    return not line.strip(DELIMITERS + ' "\xa0')
-
-
-def _skip_comment(notation: Notation, line: Line, name: str) -> bool:
-    if not notation.is_comment(line[1]):
-        return False
-    if any(notation.size_of(len(board)) for board in notation.boards(line[1].lstrip("#%/"))):
-        log.info(f"{name}, line {line[0]}: a comment, so the puzzle on it is not read")
-    return True
-
-
-def _with_header(
-    task: Task, notation: Notation, header: Header, lines: Iterator[Line], name: str
-) -> Iterator[Entry | Fault]:
-    cells, delimiter, width = task.seq_len, header.delimiter, len(header.names)
-    padding = " " if header.names[-1].startswith(" ") else ""
-    ahead: deque[Line] = deque()
-    warned = False
-    while line := ahead.popleft() if ahead else next(lines, None):
+    while line := again.popleft() if again else next(lines, None):
         number, text = line
-        if number <= header.line:
-            if any(len(board) == cells for board in notation.boards(text)):
-                _skip_comment(notation, line, name)
+        if '"' not in text or delimiter not in DELIMITERS:
+            yield number, text.split(delimiter)
             continue
-        if not text[:1].isalnum() and (_is_empty(text) or _skip_comment(notation, line, name)):
-            continue
-        if '"' in text and text.count('"') % 2 and f'{delimiter}"' in delimiter + text:
-            text = _close_quote(notation, cells, text, ahead, lines)
+        # Between tabs, a quote is often plain text. It then must not join its line to the next.
+        source = [text] if delimiter == "\t" in text.rpartition('"')[2] else continued(text)
+        reader = csv.reader(source, delimiter=delimiter, skipinitialspace=padded, strict=True)
         try:
-            fields = _split(text, delimiter)
+            fields: Any = next(reader)
         except csv.Error:
-            yield Fault(number, "a quoted field never ends")
-            continue
-        if len(fields) < width:
-            fields += [""] * (width - len(fields))
-        question = fields[header.question]
-        answer = "" if header.answer is None else fields[header.answer]
-        rating = math.nan if header.rating is None else rating_of(fields[header.rating])
-        if len(question) == cells and len(answer) in (0, cells):
-            yield number, question, answer, rating
-        elif fields != header.names and not notation.is_rule(text):
-            question, answer = (notation.trimmed(b, cells, padding) for b in (question, answer))
-            if is_missing(mark := answer.strip()):
-                if not warned:
-                    log.warning(f"{name}, line {number}: {mark} is read as a missing answer")
-                answer, warned = "", True
-            yield entry_of(task, number, question, answer, rating)
+            again.extendleft(reversed(taken))
+            error = ParseError("a quote is never closed, or stands within a field")
+            fields = text.split(delimiter) if delimiter == "\t" else error
+        taken.clear()
+        yield number, fields
 
 
-def _close_quote(
-    notation: Notation, cells: int, text: str, ahead: deque[Line], lines: Iterator[Line]
-) -> str:
-    """Join the lines of a quoted field. A stray quote takes no other puzzle's line with it."""
-    for index in range(_LINES_IN_QUOTES):
-        if index == len(ahead):
-            if not (line := next(lines, None)):
-                break
-            ahead.append(line)
-        if ahead[index][1].count('"') % 2:
-            joined = [text, *(line for _, line in itertools.islice(ahead, index + 1))]
-            whole = (cells in map(len, notation.boards(line)) for line in joined)
-            if sum(whole) > 1:
-                break
-            return text + "".join(ahead.popleft()[1] for _ in range(index + 1))
-    return text
+def split_line(text: str, delimiter: str) -> list[str]:
+    ((_, fields),) = split_rows([(0, text)], delimiter, padded=True)
+    return fields if isinstance(fields, list) else []
 
 
-def _without_header(
-    task: Task, notation: Notation, lines: Iterator[Line], name: str
-) -> Iterator[Entry | Fault]:
-    cells, rows, promised = task.seq_len, 0, None
-    titles: set[str] = set()
-    for number, line in lines:
-        if _is_empty(line) or _skip_comment(notation, (number, line), name):
-            continue
-        boards = notation.boards(line)
-        # Beside a board, a much shorter run of digits is a name or a number.
-        boards = [b for b in boards if 4 * len(b) >= 3 * cells or b == line.strip()]
-        # Beside a puzzle, only a number as long as its answer is a sign of damage.
-        damage = spreadsheet_damage(line, cells if boards else 0) if "+" in line else None
-        if not boards and not damage:
-            # Titles stand above the first puzzle, or repeat one that did, but for its number.
-            title = re.sub(r"\d+", "0", line.strip())
-            if not rows and len(titles) < 1000:
-                titles.add(title)
-                promised = int(line) if re.fullmatch(r" *\d{1,9} *", line) else promised
-            elif title not in titles and not (notation.is_rule(line) or _is_caption(line)):
-                yield Fault(number, f"no puzzle in {line[:40]!r} (a comment begins with #)")
-            continue
-        rows += 1
-        if damage:
-            yield Fault(number, damage)
-        elif len(boards) == 1 and _digits_after(line, boards[0]) >= cells:
-            yield Fault(number, "the digits after the puzzle are no answer; write it in one piece")
-        elif len(boards) > 2:
-            yield Fault(number, "more boards than a puzzle and its answer; write one puzzle a line")
-        else:
-            question, answer, *_ = *sorted(boards, key=notation.openness, reverse=True), ""
-            rating = _rating_after(line, boards[-1])
-            question, answer = (notation.trimmed(board, cells) for board in (question, answer))
-            yield entry_of(task, number, question, answer, rating)
-    if promised not in (None, 1, rows):  # A lone 1 numbers the first puzzle.
-        log.warning(f"{name} begins with the count {promised:,} but has {rows:,} puzzles")
+def possible_headers(head: Sequence[Line]) -> Iterator[tuple[int, str, list[str]]]:
+    """Yield the number, the delimiter and the fields of each way to split the first lines."""
+    lines = itertools.islice((line for line in head if line[1].strip()), 20)
+    for (number, text), delimiter in itertools.product(lines, DELIMITERS):
+        if delimiter in text:
+            yield number, delimiter, split_line(text, delimiter)
 
 
-def _is_caption(line: str) -> bool:
-    """Such as `Solution 3:` or `Difficulty: Easy`, but not `Puzzle: 12`, which is a wrong one."""
-    if fact := re.fullmatch(r"([A-Za-z][A-Za-z /]*): +[\w.]{1,11}( [a-z]+)?\s*", line):
-        return not any(columns_of([fact[1]])[:2])
-    return any(columns_of([line.strip("0123456789[]:#,; ")])[:2])
+def unwrapped(
+    file: File, columns: Columns, is_column: Callable[[str, Any, Any], bool], split: str | None
+) -> File:
+    """If the file is one object that holds a table, return a file of that table's records.
+
+    `is_column` takes the input's key, its list and the output, and says whether the list holds
+    many inputs. Of several splits, `split` is taken; without it they are refused.
+    """
+
+    def records_in(record: Any) -> Iterable[Any]:
+        if not isinstance(record, dict):
+            return [record]
+        if isinstance(record.get("columns"), list) and isinstance(record.get("data"), list):
+            names = [*map(str, record["columns"])]  # pandas' `orient="split"`
+            rows = record["data"]
+            return (dict(zip(names, r, strict=False)) if isinstance(r, list) else r for r in rows)
+        selection, values = columns.of_record(record)
+        if selection:
+            return _table_rows(file.name, selection, values, is_column, records_in) or [record]
+        parts = {key: part for key, part in record.items() if isinstance(part, list | dict)}
+        if len(splits := [key for key in parts if key in _SPLITS]) > 1:
+            if split not in splits:
+                listed = " and ".join(splits)
+                raise UserError(f"{file.name} holds the splits {listed}; give each its own file")
+            parts = {split: parts[split]}
+        tables = [p for p in parts.values() if p and isinstance(p, list) and type(p[0]) is dict]
+        if len(tables) == 1:
+            return tables[0]
+        if parts and all(isinstance(part, dict) for part in parts.values()):
+            return [row for part in parts.values() for row in records_in(part)]
+        return [record]
+
+    if file.format != "lines" and len(file.head) == 1:
+        ((place, whole),) = file.head
+        rows = records_in(whole)
+        if isinstance(rows, list) and len(rows) == 1:
+            return replace(file, format="values", records=iter([(place, rows[0])]))
+        return file.numbered(rows, "row" if file.format == "arrays" else "puzzle")
+    if file.format == "values" and len({place for place, _ in file.head}) < len(file.head):
+        return file.numbered(value for _, value in file)  # A line number would not tell them apart.
+    return file
 
 
-def _digits_after(line: str, board: str) -> int:
-    return sum(map(str.isdigit, line.partition(board)[2]))
-
-
-def _rating_after(line: str, board: str) -> float:
-    """The number that follows. After a colon it is a count of solutions, not a rating."""
-    _, found, rest = line.rpartition(board)
-    number = re.match(r"""["' ]*([,;|\s])[\s"#]*(-?\d+(?:[.,]\d+)?)(?![\w.-])""", rest)
-    if not found or not number:
-        return math.nan
-    return rating_of(number[2].split(",")[0] if number[1] == "," else number[2])
+def _table_rows(
+    name: str,
+    selection: Selection,
+    values: Sequence[Any],
+    is_column: Callable[[str, Any, Any], bool],
+    records_in: Callable[[Any], Iterable[Any]],
+) -> Iterable[Any] | None:
+    """The rows of an object that has a list for each column, or None if it is one record."""
+    first, output = values[selection.inputs[0]], selection.take(values, "")[1]
+    if isinstance(first, dict):
+        if not first or not all(str(key).isdecimal() for key in first):
+            return records_in(first)
+        # pandas saves each column as an object, by the rows' numbers.
+        values = [[*map(part.get, first)] if isinstance(part, dict) else part for part in values]
+    elif not isinstance(first, list | np.ndarray) or not len(first):
+        return None
+    elif isinstance(first[0], dict):
+        return first
+    elif not is_column(selection.names[selection.inputs[0]], first, output):
+        return None
+    lengths = [len(part) if isinstance(part, list | np.ndarray) else 0 for part in values]
+    for at in (*selection.inputs, selection.output):
+        if at is not None and values[at] is not None and lengths[at] != len(first):
+            raise UserError(
+                f"{name} has {len(first):,} inputs and {lengths[at]:,} labels: "
+                f"`{selection.names[at]}` is no list of as many values as there are inputs"
+            )
+    table = [
+        part if length == len(first) else itertools.repeat(None)
+        for part, length in zip(values, lengths, strict=True)
+    ]
+    return (dict(zip(selection.names, row, strict=True)) for row in zip(*table, strict=False))

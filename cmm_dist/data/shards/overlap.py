@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cmm_dist.data.puzzles import block_rows
+from cmm_dist.data.readers.reader import reader_for
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import hash_boards
@@ -22,7 +23,7 @@ def count_overlap(folder: Path | str, split: str) -> int:
         return 0
     if "equivalent" in recorded:
         return int(recorded["equivalent"])
-    return manifest.task.files().count_overlap(Path(folder), split)
+    return reader_for(manifest.task).count_overlap(Path(folder), split)
 
 
 def overlap_note(count: int, split: str) -> str:

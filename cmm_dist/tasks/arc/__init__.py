@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from cmm_dist.tasks import Files, Task
+from cmm_dist.tasks import Task
 from cmm_dist.tasks.arc.options import ScoreOptions, VoteOptions
 
 if TYPE_CHECKING:
@@ -44,13 +44,8 @@ class Arc(Task):
     few_shot = True
     scorer = "cmm_dist.tasks.arc.scorer:Voting"
     scorer_options: ClassVar = {"solve": VoteOptions, "eval": ScoreOptions}
+    reader = "cmm_dist.tasks.arc.reader:ArcReader"
     ranked_by = ("pass@2", "exact", "cell")
-
-    @classmethod
-    def files(cls) -> Files:
-        from cmm_dist.tasks.arc.files import ArcFiles
-
-        return ArcFiles()
 
     @property
     def vocab_size(self) -> int:

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from cmm_dist.data.catalogue import NO_TASK, Catalogue
-from cmm_dist.data.readers.formats import json_file
+from cmm_dist.data.readers import json_file
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.arc import BLACK, MAX_SIDE
 from cmm_dist.tasks.arc.json_tasks import read_json, tasks_in
 from cmm_dist.tasks.arc.problem import Pair, Problem
 from cmm_dist.tasks.arc.variants import PLAIN
+from cmm_dist.text import read_pieces
 
 IDENTIFIERS, TEST_TASKS = "identifiers.json", "test_puzzles.json"
 _BLANK = "<blank>"
@@ -53,7 +54,7 @@ def read_official(folder: Path) -> tuple[Catalogue, list[Problem]]:
 def _identifiers(path: Path) -> tuple[list[str], np.ndarray, np.ndarray]:
     tasks: dict[str, int] = {}
     owners, digits = [], []
-    for _, entry in json_file.read_json(path, str(path)):
+    for _, entry in json_file.read_json(read_pieces(path, str(path)), str(path)):
         parts = _VARIANT.fullmatch(entry)
         name = parts[1] if parts else entry
         owners.append(NO_TASK if name == _BLANK else tasks.setdefault(name, len(tasks)))

@@ -12,7 +12,7 @@ from cmm_dist.tasks.arc.json_tasks import CHALLENGES, SOLUTIONS, beside, tasks_i
 from cmm_dist.tasks.arc.official import is_official_folder, read_official
 from cmm_dist.tasks.arc.problem import Problem, listed
 from cmm_dist.tasks.arc.shards import read_problems
-from cmm_dist.text import opened, peek
+from cmm_dist.text import read_pieces
 
 _HELD_OUT_FOLDERS = {"evaluation", "test"}
 _FAULTS_NAMED = 10
@@ -56,6 +56,10 @@ def _repeated(problems: list[Problem]) -> list[str]:
     return sorted({problem.name for problem in problems if last[problem.name] is not problem})
 
 
+def starts_a_task(text: str) -> bool:
+    return _START_OF_A_TASK.search(text[:4096]) is not None
+
+
 def holds_tasks(path: Path) -> bool:
     """By a look at the start of one file. It is for input whose task is not named."""
     try:
@@ -67,8 +71,7 @@ def holds_tasks(path: Path) -> bool:
             path = next(file for file in path.rglob("*.json*") if SOLUTIONS not in file.name)
         if not path.is_file():  # a pipe can be read only once
             return False
-        with opened(path, str(path)) as file:
-            return bool(_START_OF_A_TASK.search(peek(file)[1][:4096]))
+        return starts_a_task(next(read_pieces(path, str(path))))
     except (OSError, UserError, StopIteration):
         return False
 

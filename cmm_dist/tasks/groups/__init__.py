@@ -21,9 +21,8 @@ import numpy as np
 
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import PADDING, Task
-from cmm_dist.tasks.files import Files
 from cmm_dist.tasks.groups.kinds import MIXTURE, Kind, kinds_in
-from cmm_dist.tasks.groups.puzzle import MAX_VALUES, Misfit, Puzzle, require_within_limits
+from cmm_dist.tasks.groups.puzzle import MAX_VALUES, ParseError, Puzzle, require_within_limits
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -47,6 +46,7 @@ class Groups(Task):
     kinds: str = ""  # what the generator makes
 
     name = "groups"
+    reader = "cmm_dist.tasks.groups.reader:GroupReader"
     sizes = range(1, MAX_VALUES + 1)
     benchmark_size = 9
     reveals = True
@@ -54,12 +54,6 @@ class Groups(Task):
     checks_tensors = True
     preset = "groups"
     picture_key = "a colour for each value    red: breaks a rule"
-
-    @classmethod
-    def files(cls) -> Files:
-        from cmm_dist.tasks.groups.files import GroupFiles
-
-        return GroupFiles()
 
     def __post_init__(self) -> None:
         if not self.cells:
@@ -69,7 +63,7 @@ class Groups(Task):
                 object.__setattr__(self, field, need)
         try:
             require_within_limits(self.cells, self.size, self.memberships)
-        except Misfit as error:
+        except ParseError as error:
             raise UserError(str(error)) from None
 
     def __str__(self) -> str:
@@ -107,7 +101,7 @@ class Groups(Task):
         """Its question and its label, which is all padding where it has no answer."""
         cells = len(puzzle.clues)
         if cells > self.cells or puzzle.values > self.size or puzzle.memberships > self.memberships:
-            raise Misfit(
+            raise ParseError(
                 f"the puzzle has {cells:,} cells, {puzzle.values} values and "
                 f"{puzzle.memberships:,} memberships, and the model has room for {self.cells:,}, "
                 f"{self.size} and {self.memberships:,}; model.mixer=groups takes any size"

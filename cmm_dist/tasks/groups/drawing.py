@@ -39,7 +39,8 @@ def draw(puzzle: Puzzle, wrong: np.ndarray) -> Text:
     if not puzzle.width:
         firsts = range(0, len(shown), 20)
         lines = [
-            [Text(f"{at:>4}: ", "dim"), *map(cell, range(len(shown))[at:][:20])] for at in firsts
+            [Text(f"{at + puzzle.first_cell:>4}: ", "dim"), *map(cell, range(len(shown))[at:][:20])]
+            for at in firsts
         ]
         return Text("\n").join(Text.assemble(*line) for line in lines)
 

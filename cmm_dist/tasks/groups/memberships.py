@@ -15,7 +15,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.model.mixers.pooling import from_others
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.groups import BLANK, HEADER, Groups
-from cmm_dist.tasks.groups.puzzle import Misfit, Puzzle
+from cmm_dist.tasks.groups.puzzle import ParseError, Puzzle
 
 
 class Owners(NamedTuple):
@@ -155,6 +155,6 @@ def _declared(task: Task) -> list[int]:
     groups = [[int(cell) for cell in group] for group in task.groups()]
     try:
         puzzle = Puzzle(task.vocab_size - 2, np.zeros(task.seq_len, int), groups).checked()
-    except Misfit as error:
+    except ParseError as error:
         raise UserError(f"the method `groups` of the task {task.name}: {error}") from None
     return puzzle.members() or [0]

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmm_dist.tasks.files import Misfit
+from cmm_dist.tasks.base import ParseError
 
 MAX_CELLS, MAX_VALUES, MAX_MEMBERSHIPS = 10_000, 100, 100_000
 _LETTERS = string.ascii_uppercase
 ALPHABETS = ("", string.digits[1:] + _LETTERS, _LETTERS, string.digits + _LETTERS)
+# Other ways in which a puzzle was written. They share `Puzzle.alphabet` with the alphabets.
+VALUES_FROM_0, NODES_FROM_0, NODES_FROM_1 = range(len(ALPHABETS), len(ALPHABETS) + 3)
 
 
 class Puzzle(NamedTuple):
@@ -20,11 +22,20 @@ class Puzzle(NamedTuple):
     groups: Sequence[Sequence[int]]
     width: int = 0  # of a row, where the cells came in rows
     answer: np.ndarray | None = None
-    alphabet: int = 0  # among ALPHABETS, where it was written in letters
+    alphabet: int = 0  # how it was written: an index of ALPHABETS, or one of the values above
 
     @property
     def memberships(self) -> int:
         return sum(map(len, self.groups))
+
+    @property
+    def is_graph(self) -> bool:
+        return self.alphabet in (NODES_FROM_0, NODES_FROM_1)
+
+    @property
+    def first_cell(self) -> int:
+        """The number that the user's file gives to cell 0."""
+        return int(self.alphabet == NODES_FROM_1)
 
     def members(self) -> list[int]:
         """Its memberships as tokens."""
@@ -33,12 +44,15 @@ class Puzzle(NamedTuple):
     def symbol_of(self, value: int) -> str:
         if not 0 < value <= self.values:
             return "."
-        return ALPHABETS[self.alphabet][value - 1] if self.alphabet else str(value)
+        if 0 < self.alphabet < len(ALPHABETS):
+            return ALPHABETS[self.alphabet][value - 1]
+        return str(value - (self.alphabet == VALUES_FROM_0))
 
     def written(self, cells: np.ndarray) -> Any:
         """As the puzzle came: a list, a list of rows, or one line of letters."""
-        if self.alphabet:
+        if 0 < self.alphabet < len(ALPHABETS):
             return "".join(map(self.symbol_of, cells))
+        cells = cells - (self.alphabet == VALUES_FROM_0)
         return (cells.reshape(-1, self.width) if self.width else cells).tolist()
 
     def clash(self, cells: np.ndarray) -> str | None:
@@ -49,12 +63,13 @@ class Puzzle(NamedTuple):
             for cell in group:
                 if held[cell] and first.setdefault(held[cell], cell) != cell:
                     both = f"{self.cell_name(first[held[cell]])} and {self.cell_name(cell)}"
-                    return (
-                        f"{both} share group {number}, and both hold {self.symbol_of(held[cell])}"
-                    )
+                    link = "are joined" if self.is_graph else f"share group {number}"
+                    return f"{both} {link}, and both hold {self.symbol_of(held[cell])}"
         return None
 
     def cell_name(self, cell: int) -> str:
+        if self.is_graph:
+            return f"node {cell + self.first_cell}"
         if not self.width:
             return f"cell {cell}"
         return f"cell {cell} (row {cell // self.width + 1}, column {cell % self.width + 1})"
@@ -75,32 +90,35 @@ class Puzzle(NamedTuple):
         return Puzzle(self.values, names[self.clues[order]], groups, 0, answer)
 
     def checked(self) -> "Puzzle":
-        """Itself, or else a Misfit."""
+        """Itself, or else a ParseError."""
         cells = len(self.clues)
         require_within_limits(cells, self.values, self.memberships)
         if len(odd := self.clues[(self.clues < 0) | (self.clues > self.values)]):
-            raise Misfit(f"a clue is {odd[0]}; values are 1 to {self.values}, and 0 is a blank")
+            raise ParseError(f"a clue is {odd[0]}; values are 1 to {self.values}, and 0 is a blank")
         for number, group in enumerate(self.groups):
             if beyond := [cell for cell in group if not 0 <= cell < cells]:
-                raise Misfit(
+                raise ParseError(
                     f"group {number} has the cell {beyond[0]}, and the cells are numbered from 0 "
                     f"to {cells - 1}"
                 )
             if len(set(group)) < len(group):
-                raise Misfit(
+                raise ParseError(
                     f"group {number} has the cell {Counter(group).most_common()[0][0]} twice"
                 )
+            if len(group) > self.values and self.is_graph:
+                both = " and ".join(map(self.cell_name, group))
+                raise ParseError(f"{both} are joined, so one colour is not enough")
             if len(group) > self.values:
-                raise Misfit(
+                raise ParseError(
                     f"group {number} has {len(group)} cells, which cannot all differ with "
                     f"{self.values} values"
                 )
         if clash := self.clash(self.clues):
-            raise Misfit(f"clashing clues: {clash}")
+            raise ParseError(f"clashing clues: {clash}")
         if self.answer is not None and len(self.answer) != cells:
-            raise Misfit(f"the output has {len(self.answer)} cells, and the input {cells}")
+            raise ParseError(f"the output has {len(self.answer)} cells, and the input {cells}")
         if self.answer is not None and (fault := self.answer_fault(self.answer)):
-            raise Misfit(fault)
+            raise ParseError(fault)
         return self
 
 
@@ -111,7 +129,4 @@ def require_within_limits(cells: int, values: int, memberships: int) -> None:
         ("memberships of a cell in a group", memberships, MAX_MEMBERSHIPS),
     ):
         if count > limit:
-            raise Misfit(f"the puzzle has {count:,} {what}, and the limit is {limit:,}")
-
-
-Found = tuple[int, Puzzle | Misfit]  # what a reader found, and on which line
+            raise ParseError(f"the puzzle has {count:,} {what}, and the limit is {limit:,}")

@@ -7,7 +7,6 @@ search is a few shifts. Each row has a spare bit at its end, which stops a shift
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import TYPE_CHECKING, ClassVar
@@ -16,8 +15,7 @@ import numpy as np
 
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import Task, hash_boards
-from cmm_dist.tasks.files import Files
-from cmm_dist.tasks.maze.drawings import GOAL, MAX_SIDE, OPEN, PATH, START, WALL, Drawing, misfit
+from cmm_dist.tasks.maze.drawings import GOAL, MAX_SIDE, OPEN, PATH, START, WALL, Drawing
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -54,20 +52,7 @@ class Maze(Task):
     }
     picture_key = "green: start    purple: goal    blue: path    red: altered maze"
     valid_name = "shortest_path"
-
-    @classmethod
-    def form(cls) -> str:
-        return f"a maze has '#' and spaces with an S and a G, and at most {MAX_SIDE} cells a side"
-
-    @classmethod
-    def misfit(cls, lines: Sequence[str]) -> str | None:
-        return misfit(lines)
-
-    @classmethod
-    def files(cls) -> Files:
-        from cmm_dist.tasks.maze.files import MazeFiles
-
-        return MazeFiles(cls) if cls.symbols == Maze.symbols else Files()
+    reader = "cmm_dist.tasks.maze.reader:MazeReader"
 
     @property
     def calls_needed(self) -> int:
@@ -81,7 +66,7 @@ class Maze(Task):
 
     def remember(self, board: np.ndarray, drawing: Drawing) -> None:
         """Its answer is to be written into that drawing."""
-        self._drawings[int(hash_boards(self.unanswered(board)))] = drawing
+        self._drawings[int(hash_boards(self.without_path(board)))] = drawing
 
     def _drawing_of(self, question: np.ndarray) -> Drawing | None:
         return self._drawings.get(int(hash_boards(np.asarray(question, np.uint8))))
@@ -99,10 +84,8 @@ class Maze(Task):
         board[self._cell(self._rings(free, start, goals)[-1] & goals or goals)] = GOAL
         return board
 
-    def is_answer(self, boards: np.ndarray) -> np.ndarray:
-        return np.asarray((boards == PATH).any(1))
-
-    def unanswered(self, boards: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def without_path(boards: np.ndarray) -> np.ndarray:
         return np.where(boards == PATH, OPEN, boards)
 
     def scored(self, questions: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmm_dist.tasks.files import Misfit
+from cmm_dist.tasks.base import ParseError
 
 WALL, OPEN, START, GOAL, PATH = 1, 2, 3, 4, 5
 MAX_SIDE = 512
@@ -82,11 +82,11 @@ class Drawing:
         """uint8 [height, width]. It may lack a start or a goal, and have several goals."""
         height, widths = len(self.cells), {*map(len, self.cells)}
         if self.side > MAX_SIDE:
-            raise Misfit(
+            raise ParseError(
                 f"the maze has {height:,}x{max(widths):,} cells, and the limit is {MAX_SIDE} a side"
             )
         if len(widths) > 1 and " " not in self._counts:
-            raise Misfit(f"the maze has rows of {min(widths)} and of {max(widths)} cells")
+            raise ParseError(f"the maze has rows of {min(widths)} and of {max(widths)} cells")
         meaning = self._meaning(wall)
         rows = [[meaning.get(cell, OPEN) for cell in row.ljust(max(widths))] for row in self.cells]
         return np.array(rows, np.uint8)
@@ -103,7 +103,7 @@ class Drawing:
         rest = self._counts.keys() - _OPEN - paths - {start, goal}
         for mark, what in (("S", "starts"), ("G", "goals")):
             if mark in rest - {*wall}:
-                raise Misfit(f"the maze has {self._counts[mark]} {what}; it needs one {mark}")
+                raise ParseError(f"the maze has {self._counts[mark]} {what}; it needs one {mark}")
         spare = not self._counts.keys() & _OPEN - {goal}  # another character may be the open cell
         if wall:
             walls = {*wall}
@@ -112,7 +112,7 @@ class Drawing:
         else:
             walls = rest if rest <= _STROKES or (len(rest) == 1 and not spare) else rest & _SOLID
         if len(rest - walls) > spare or (not wall and len(walls - _STROKES) > 1):
-            raise Misfit(self.doubt(rest))
+            raise ParseError(self.doubt(rest))
         marks = dict.fromkeys(paths, PATH) | {start: START, goal: GOAL}
         return marks | dict.fromkeys(walls, WALL)
 
@@ -257,9 +257,9 @@ def _flat(*grids: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
     return zip(*map(itertools.chain.from_iterable, grids), strict=True)
 
 
-def misfit(lines: Sequence[str]) -> str | None:
+def why_no_maze(lines: Sequence[tuple[int, str]]) -> str | None:
     """Why a grid of walls, which was not taken for a maze, is none."""
-    for _, rows in runs_of_rows(list(enumerate(lines))):
+    for _, rows in runs_of_rows(lines):
         marks = {*"".join(rows)} - {*",; \t"}
         walled = marks & {*"#@\N{FULL BLOCK}"} or marks == {*"01"}
         if len(rows) > 2 and len({*map(len, rows)}) == 1 and walled and not marks & {*"SGE"}:

@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmm_dist.errors import UserError
-from cmm_dist.tasks.base import PADDING, Task
-from cmm_dist.tasks.files import Files, Misfit
+from cmm_dist.tasks.base import PADDING, ParseError, Task
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -58,14 +57,9 @@ class Pairs(Task):
     between: str | None = None  # the tokens of text: "" for characters, " " for words
 
     name = "pairs"
+    reader = "cmm_dist.tasks.pairs.reader:PairReader"
     sizes = range(1, MAX_CELLS + 1)
     picture_key = "a colour for each value"
-
-    @classmethod
-    def files(cls) -> Files:
-        from cmm_dist.tasks.pairs.files import PairFiles
-
-        return PairFiles()
 
     @classmethod
     def fitting(cls, pairs: Iterable[Pair], between: str | None = None) -> Pairs:
@@ -153,30 +147,32 @@ class Pairs(Task):
             return inputs, np.zeros_like(inputs)
         labels = self._on_canvas(answer, "output", self.dimensions[1], self._end)
         if not self.marks_ends and answer.shape != question.shape:
-            raise Misfit(
+            raise ParseError(
                 f"the output has shape {list(answer.shape)} and the input {list(question.shape)}, "
                 "but this model's outputs are shaped like its inputs"
             )
         if not labels.any() or (answer == UNSCORED).all():
-            raise Misfit("no cell of the output is scored")
+            raise ParseError("no cell of the output is scored")
         return inputs, labels
 
     def _on_canvas(self, part: np.ndarray, what: str, dimensions: int, rest: int) -> np.ndarray:
         if part.ndim != dimensions:
-            raise Misfit(f"the {what} is {FORMS[part.ndim]}, and others are {FORMS[dimensions]}")
+            raise ParseError(
+                f"the {what} is {FORMS[part.ndim]}, and others are {FORMS[dimensions]}"
+            )
         grid, canvas = np.atleast_2d(part), np.full(self.shape, rest, self.token_type)
         height, width = grid.shape
         if width > self.size and self.between is not None:
-            raise Misfit(f"the {what} has {width} tokens, beyond the model's {self.size}")
+            raise ParseError(f"the {what} has {width} tokens, beyond the model's {self.size}")
         if height > self.height or width > self.size:
-            raise Misfit(
+            raise ParseError(
                 f"the {what} is {height}x{width}, beyond the model's {self.height}x{self.size}"
             )
         places = np.searchsorted(self._table, grid)
         scored = grid != UNSCORED
         if len(unknown := grid[scored & (self._table.take(places, mode="clip") != grid)]):
             known = ", ".join(map(repr, self.values[:12])) + ", ..." * (len(self.values) > 12)
-            raise Misfit(
+            raise ParseError(
                 f"the {what} holds {unknown[0].item()!r}, and the model knows only {known}"
             )
         canvas[:height, :width] = np.where(scored, places + self.first_token, PADDING)
@@ -233,8 +229,6 @@ class Pairs(Task):
 
 class AnyCanvas(Pairs):
     """A model's values, on a canvas that the data has yet to settle."""
-
-    any_size = True
 
     def around(self, pairs: Iterable[Pair]) -> Pairs:
         """An output that is not given may be as large as those that the model learned from."""

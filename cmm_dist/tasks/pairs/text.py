@@ -1,105 +1,229 @@
-"""Pairs in lines of text: a table, `IN: ... OUT: ...`, or two sides with a mark between them."""
+"""Pairs in lines of text: a table, `IN: ... OUT: ...`, or two sides with a separator between."""
 
-import csv
-import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from cmm_dist.data.readers.notation import DELIMITERS, Line, spreadsheet_damage
-from cmm_dist.data.readers.reader import head_of
-from cmm_dist.data.readers.tables import ANSWER, QUESTION
+from cmm_dist.data.readers import tables
+from cmm_dist.data.readers.files import File, Record, Warn, silent
+from cmm_dist.data.readers.notation import spreadsheet_damage
+from cmm_dist.data.readers.reader import parsed
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.tasks.pairs import Misfit
-from cmm_dist.text import UNDECODED
+from cmm_dist.tasks.base import ParseError
 
-Records = Iterator[tuple[int, Any]]
-"""Each place, with a mapping, a bare input, or the error that kept it from being read."""
-Warn = Callable[[int, str], None]
-
-# The names of each side. Those of the second kind count only where none of the first stands.
-_INPUTS = (
-    rf"{QUESTION.pattern}|input[_ ]?(ids|text)|x|arr_0",
-    r"in|q|src|(source|prompt|command|text|sentence|token|feature|expression|sequence)s?|query",
-)
-_OUTPUTS = (
-    rf"{ANSWER.pattern}|(output|target|label)[_ ]?(ids|text)|y|arr_1",
-    r"out|a|tgt|trg|(completion|response|result|action|translation|tag)s?|class",
-)
-_INPUT, _OUTPUT = (rf"(?:{'|'.join(names)})" for names in (_INPUTS, _OUTPUTS))
+_INPUT, _OUTPUT = ("|".join(names) for names in (tables.INPUT_NAMES, tables.OUTPUT_NAMES))
 _LABELLED = re.compile(
-    rf"(?:{_INPUT} ?:\s*(?P<input>.*?))??(?:(?:^|\s+){_OUTPUT} ?:\s*(?P<output>.*))?", re.IGNORECASE
+    rf"(?i)(?:(?:{_INPUT}) ?:\s*(?P<input>.*?))??(?:(?:^|\s+)(?:{_OUTPUT}) ?:\s*(?P<output>.*))?"
 )
-_MARKS = ("\t", "|||", "->", "=>", "\N{RIGHTWARDS ARROW}", ";", "|", ",", "=")
-_LINES_IN_QUOTES = 130
-_WHOLE = re.compile(r"-?\d+(\.0+)?")
-_NO_NUMBER = re.compile(r"(?i)nan|null|n/?a|<na>|#[a-z/0]+[!?]?")
-_WIDE_DIGITS = {ord("\N{FULLWIDTH DIGIT ZERO}") + digit: str(digit) for digit in range(10)}
+_CLEAR_SEPARATORS = ("\t", "|||", "->", "=>", "\N{RIGHTWARDS ARROW}")
+_COMMENTS = ("# ", "// ", "```")
+_WHOLE = re.compile(r"-?[0-9]+")
+_FLOAT = re.compile(r"-?[0-9]+(\.0+)?")  # pandas writes a column with a gap in it as floats.
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([,.'\u2019\xa0\u202f]\d{3})+")
+_MISSING = re.compile(r"(?i)nan|null|n/?a|<na>|#[a-z/0]+[!?]?")
+_ASK_HEADER = "Give --option header=true if it names the columns, or header=false if it is a pair"
+_FORMS = (
+    "is no file of pairs. Write each as `input,output`, as `IN: ... OUT: ...`, or with a tab or -> "
+    "between its sides"
+)
 
 
-def sides_of(names: Iterable[str]) -> tuple[list[str], list[str]]:
-    """Which names stand for an input, and which for an output."""
-    plain = {name: name.strip("#*\"' \t\xa0").lower() for name in names}
+class TextPairs:
+    """The layout of a text file of pairs, as its first lines and the user's hints show it."""
 
-    def matching(patterns: Sequence[str]) -> list[str]:
-        each = ([n for n in plain if re.fullmatch(pattern, plain[n])] for pattern in patterns)
-        return next(filter(None, each), [])
+    def __init__(self, file: File, hints: Mapping[str, Any], known: str | None) -> None:
+        """`known` is the characters of a model that is to solve the file, or else None."""
+        self._file, self._hints, self._known = file, hints, known
+        self._columns = tables.Columns(file.name, hints)
+        self._head = [(number, text) for number, text in file.head if text.strip()]
+        if not self._head:
+            raise UserError(f"{file.name} is empty")
+        lines = [text.strip() for _, text in self._head]
+        self._texts = [text for text in lines if not text.startswith(_COMMENTS)] or lines
+        self._characters = {*"".join(text[2:] for text in self._texts), *(known or "")}
+        self._top, self._separator, self._doubtful_line = 0, "", 0
+        self.selection: tables.Selection | None = None
+        self._is_labelled = not hints.keys() & {"separator", "input_column"} and self._most(
+            map(_LABELLED.fullmatch, self._texts)
+        )
+        if not self._is_labelled:
+            self._top, self._separator, names = self._named_header() or self._without_names()
+            self.selection = self._columns.select(names)
+            if self._separator and not self.selection:
+                raise UserError(f"{file.name} {_FORMS}. {tables.ask_for_columns(names)}")
 
-    return matching(_INPUTS), matching(_OUTPUTS)
+    def _most(self, found: Iterable[Any]) -> bool:
+        return 2 * sum(map(bool, found)) > len(self._texts)
+
+    def _named_header(self) -> tuple[int, str, list[str]] | None:
+        """Find a line that has the usual names of the sides, or those that the user gave."""
+        if self._hints.get("header") is False:
+            return None
+        names_given = any(not column.isdecimal() for column in self._columns.given)
+        columns = self._columns if names_given else tables.Columns("", {})
+        first, alone = self._head[0]
+        for number, mark, names in [*tables.possible_headers(self._head), (first, "\t", [alone])]:
+            inputs, outputs = columns.find(names)
+            # Questions for a model need no outputs, but a lone `x` may be a question.
+            only_inputs = self._known is not None and number == first and self._head[1:]
+            has_name = names[1:] or names_given or tables.named(names, tables.CLEAR_INPUTS)
+            if inputs and (outputs or (only_inputs and has_name)):
+                above = [tables.split_line(text, mark) for n, text in self._head if n < number]
+                pairs = [row for row in above if all(row[:2]) and len(row) == len(names) > 1]
+                if "header" not in self._hints and any(row[0][0] not in "#/" for row in pairs):
+                    raise UserError(
+                        f"{self._file.where(number)} looks like a header, but it stands below "
+                        f"lines that look like pairs. {_ASK_HEADER}"
+                    )
+                return number, mark, _fields(names, mark)
+        if names_given:
+            names = next(tables.possible_headers(self._head), (0, "", [alone]))[2]
+            raise UserError(f"{self._file.name} lacks a column. {tables.ask_for_columns(names)}")
+        return None
+
+    def _without_names(self) -> tuple[int, str, list[str]]:
+        """Without a header that we know, the first row is a pair unless it is unlike the others."""
+        mark = str(self._hints.get("separator") or self._find_separator()).replace("\\t", "\t")
+        if not mark:
+            if self._known is None:
+                raise UserError(f"{self._file.name} {_FORMS}")
+            return 0, "", []
+        lines = [line for line in self._head if line[1].strip() in self._texts[:50]]
+        split = [(n, _fields(tables.split_line(text, mark), mark)) for n, text in lines]
+        (number, first), *others = [row for row in split if any(row[1][1:])] or [(0, [""])]
+        is_header = self._hints.get("header")
+        are_words = all(re.fullmatch(r"[^\W\d][\w ]*", field) for field in first)
+        numeric = (
+            not any(re.search(r"[^\W\d]", "".join(row[at : at + 1])) for _, row in others)
+            for at in range(len(first))
+        )
+        is_named = tables.named(first, f"{tables.CLEAR_INPUTS}|{tables.CLEAR_OUTPUTS}")
+        if len(first) > 2 and not self._columns.inputs and not is_header:
+            raise UserError(f"{self._file.name} {_FORMS}. {tables.ask_for_columns(first)}")
+        if is_header is None and are_words and others and (is_named or any(numeric)):
+            listed = " and ".join(map(repr, first[:4]))
+            raise UserError(f"{self._file.where(number)}: {listed} may be a header. {_ASK_HEADER}")
+        if is_header is None and are_words and others and " " not in "".join(first):
+            self._doubtful_line = number
+        if len(first) == 2 and not self._columns.given:
+            first = ["input", "output"]
+        elif self._known is None and not self._columns.outputs:
+            raise UserError(f"{self._file.name} needs an output. {tables.ask_for_columns(first)}")
+        elif not is_header:
+            first = [f"column {at + 1}" for at in range(len(first))]
+        return number if is_header else 0, mark, first
+
+    def _find_separator(self) -> str:
+        def fits(mark: str, most: int) -> bool:
+            # What a model reads as part of an input does not end one, unless quotes set it apart.
+            if self._known and {*mark} <= {*self._known} and '"' not in "".join(self._texts):
+                return False
+            rows = (_fields(tables.split_line(text, mark), mark) for text in self._texts)
+            return self._most(mark in text for text in self._texts) and self._most(
+                len(row) <= most for row in rows
+            )
+
+        if clear := [mark for mark in _CLEAR_SEPARATORS if fits(mark, 10**6)]:
+            return clear[0]
+        marks = ";|," if self._file.name.lower().removesuffix(".gz").endswith(".csv") else ";|,="
+        found = [mark for mark in marks if fits(mark, 2) and not self._columns.inputs]
+        found = found or [mark for mark in ";|," if fits(mark, 10**6) and self._known is None]
+        if found[1:]:
+            raise UserError(
+                f"{self._file.name}: the sides of a pair could be separated by "
+                f"{' or '.join(map(repr, found))}; choose with --option separator='{found[0]}'"
+            )
+        return "".join(found)
+
+    def pairs(self, warn: Warn) -> Iterator[Record]:
+        """Yield each input with its output, which is None if there is none."""
+        if self._doubtful_line:
+            warn(self._doubtful_line, "this is read as a pair; --option header=true skips it")
+        sample = [pair for _, pair in self._sides(self._file.head, silent) if type(pair) is tuple]
+        outputs = [output for _, output in sample if output]
+        whole, grouped = (sum(map(bool, map(p.fullmatch, outputs))) for p in (_FLOAT, _THOUSANDS))
+        are_numbers = whole > 0 and 4 * (whole + grouped) > 3 * len(outputs)
+        are_lists = 2 * sum(isinstance(_as_list(text), list) for text, _ in sample) > len(sample)
+
+        def checked(pair: tuple[str, str | None]) -> tuple[Any, Any]:
+            text, output = pair
+            if output and self._hints.get("numbers") != "text":
+                _refuse_spreadsheet_traces(text, output, are_numbers)
+            return (_as_list(text), output and _as_list(output)) if are_lists else pair
+
+        return parsed(self._sides(self._file, warn), checked)
+
+    def _sides(self, lines: Iterable[Record], warn: Warn) -> Iterator[Record]:
+        lines = (line for line in lines if line[0] > self._top and line[1].strip())
+        rows: Iterable[Record] = ((number, [text]) for number, text in lines)
+        if self.selection:
+            rows = tables.split_rows(lines, self._separator, padded=True)
+        rows = self._without_comments(rows, warn)
+        if self._is_labelled:
+            return _labelled(rows)
+        return parsed(rows, self._take if self.selection else lambda row: (row[0], None))
+
+    def _without_comments(self, rows: Iterable[Record], warn: Warn) -> Iterator[Record]:
+        said = self._hints.get("comments")
+        header = self.selection.names if self.selection and self._top else None
+        for number, row in rows:
+            if isinstance(row, ParseError):
+                yield number, row
+            elif not (row := _fields(row, self._separator)):
+                continue
+            elif self._separator == "|" and all(re.fullmatch(":?-{3,}:?", field) for field in row):
+                continue  # Markdown draws a rule below the header.
+            elif row == header:
+                warn(number, "the header is repeated here, and is not read as a pair")
+            elif not row[0].startswith(_COMMENTS) or said is False:
+                yield number, row
+            elif not said and row[0][0] in self._characters and not self._is_labelled:
+                yield number, row  # Other pairs hold this character too.
+            elif not said and row[1:]:
+                ask = "give --option comments=true or comments=false"
+                yield number, ParseError(f"this could be a comment or a pair; {ask}")
+            else:
+                warn(number, "comments such as this one are not read")
+
+    def _take(self, row: list[str]) -> tuple[str, str | None]:
+        assert self.selection
+        width = len(self.selection.names)
+        if len(row) > width:
+            raise ParseError(f"more than {width} fields; quote those that hold {self._separator!r}")
+        text, output, _ = self.selection.take(row + [""] * (width - len(row)), " ")
+        return text, output or None
 
 
-def read_pairs(lines: Iterator[Line], name: str, known: str | None) -> Records:
-    """`known` is the characters of a model, for which a line may also be an input alone."""
-    lines = ((number, line) for number, line in lines if line.strip(DELIMITERS + ' "\xa0'))
-    head = head_of(lines)
-    if not head:
-        raise UserError(f"{name} is empty")
-    said = set[str]()
-
-    def warn(number: int, doubt: str) -> None:
-        """Once, and not in the readings that find the characters."""
-        if known is not None and doubt not in said:
-            said.add(doubt)
-            log.warning(f"{name}, line {number}: {doubt}")
-
-    records = _records(head, itertools.chain(head, lines), name, known, warn)
-    first = head_of(records)
-    sound = [record for _, record in first if isinstance(record, dict)]
-    has_lists = 2 * sum(isinstance(_parsed(r["input"]), list) for r in sound) > len(sound)
-    outputs = [record["output"] for record in sound if record.get("output")]
-    has_numbers = 4 * sum(bool(_WHOLE.fullmatch(text)) for text in outputs) > 3 * len(outputs)
-    for number, record in itertools.chain(first, records):
-        try:
-            if isinstance(record, dict):
-                record = _checked(record, has_numbers)
-                output = record.get("output", "0")
-                if has_numbers and not re.fullmatch(r"-?\d+", output):
-                    warn(number, "among outputs that are whole numbers, others are read as written")
-                record = {k: _parsed(v) if has_lists else v for k, v in record.items()}
-        except Misfit as error:
-            record = error
-        yield number, record
+def _fields(row: Sequence[str], separator: str) -> list[str]:
+    """Drop the spaces around each field, Excel's `="..."`, and the empty fields at the end."""
+    fields = [field.strip() for field in row]
+    fields = [f[2:-1] if f[:2] == '="' and f[-1] == '"' else f for f in fields]
+    if separator == "|" and len(fields) > 2 and not fields[0] and not fields[-1]:  # Markdown
+        del fields[0]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
 
 
-def _checked(record: dict[str, str], has_numbers: bool) -> dict[str, str]:
+def _refuse_spreadsheet_traces(text: str, output: str, are_numbers: bool) -> None:
     """Text may be anything, so only what a spreadsheet or pandas leaves behind is refused."""
-    texts = " ".join(record.values())
-    if UNDECODED in texts:
-        raise Misfit("a byte is not UTF-8; save the file as UTF-8")
-    if "E+" in texts and (damage := spreadsheet_damage(texts)):
-        raise Misfit(damage)
-    if not record["input"]:
-        raise Misfit("the input is empty")
-    if has_numbers and re.fullmatch(r"(?i)(grand )?totals?:?|sum", record["input"]):
-        raise Misfit(f"{record['input']!r} begins a row of totals, and no pair")
-    if has_numbers and _NO_NUMBER.fullmatch(output := record.get("output", "")):
-        raise Misfit(f"the output is missing: {output} stands in its place")
-    return {side: text.translate(_WIDE_DIGITS) for side, text in record.items() if text}
+    if "E+" in text + output and (damage := spreadsheet_damage(f"{text} {output}")):
+        cause = damage
+    elif not are_numbers:
+        return
+    elif text.lower().rstrip(":") in ("total", "totals", "grand total", "sum"):
+        cause = f"{text!r} begins a row of totals, and no pair"
+    elif _WHOLE.fullmatch(output):
+        return
+    elif _MISSING.fullmatch(output):
+        cause = f"the output is missing: {output} stands in its place"
+    else:
+        cause = f"the output is {output[:30]}, in a column of whole numbers; write plain digits"
+    raise ParseError(f"{cause} (--option numbers=text keeps it as written)")
 
 
-def _parsed(text: str) -> Any:
+def _as_list(text: str) -> Any:
     """pandas saves a list or an array in a cell as it prints it."""
     if re.fullmatch(r"[-\d\s,\[\]]*\d[\s\]]*", text):
         try:
@@ -109,115 +233,18 @@ def _parsed(text: str) -> Any:
     return text
 
 
-def _records(
-    head: list[Line], lines: Iterator[Line], name: str, known: str | None, warn: Warn
-) -> Records:
-    def most(rows: Iterable[object]) -> bool:
-        return 2 * sum(map(bool, rows)) > len(texts)
-
-    # A header of one column fits any mark, and its rows are then cut by the first.
-    for (number, line), mark in itertools.product(head[:20], "\t,;|"):
-        inputs, outputs = sides_of(names := _split(line, mark) or [])
-        # A model's questions may have no outputs, and a lone x or `text` may be one of them.
-        asks = known is not None and number == head[0][0] and len(head) > 1
-        if inputs and (outputs or (asks and (names[1:] or QUESTION.fullmatch(names[0].lower())))):
-            if len(inputs) > 1 or len(outputs) > 1 or names.count(inputs[0]) > 1:
-                raise UserError(f"{name}, line {number}: several columns name the same side")
-            below = _without_comments((row for row in lines if row[0] > number), head, warn)
-            return _table(below, mark, names, [*map(names.index, inputs + outputs)])
-    lines = _without_comments(lines, head, warn)
-    head = list(_without_comments(iter(head), head, warn))
-    texts = [line.strip() for _, line in head]
-    if most(map(_LABELLED.fullmatch, texts)):
-        return _labelled(lines)
-    for mark in _MARKS:
-        # What a model reads as part of an input does not end one, unless quotes set them apart.
-        if known and {*mark} <= {*known} and not any('"' in text for text in texts):
-            continue
-        rows = [_split(text, mark) or [] for text in texts]
-        if most(len(row) > 1 and not any(row[2:]) for row in rows):
-            if _begins_with_names(rows, head[0][0], warn):
-                next(lines)
-            return _table(lines, mark, ["input", "output"], [0, 1])
-    if known is None:
-        raise UserError(
-            f"{name} is no file of pairs. Write each as `input,output`, as `IN: ... OUT: ...`, or "
-            "with a tab or -> between its sides; in a wider table, name two columns `input` and "
-            "`output`. JSON, Parquet, .npz and HRM's data folders are read too"
-        )
-    return ((number, {"input": line.strip()}) for number, line in lines)
-
-
-def _without_comments(lines: Iterator[Line], head: Sequence[Line], warn: Warn) -> Iterator[Line]:
-    def is_comment(line: str) -> bool:
-        return line.lstrip().startswith(("# ", "// ", "```"))
-
-    are_data = 2 * sum(is_comment(line) for _, line in head) > len(head) + 2
-    for number, line in lines:
-        if are_data or not is_comment(line):
-            yield number, line
-        else:
-            warn(number, "comments such as this one are not read")
-
-
-def _begins_with_names(rows: Sequence[Sequence[str]], number: int, warn: Warn) -> bool:
-    """Whether the first row is a header that we do not know."""
-    named = [all(re.fullmatch(r"[^\W\d]\w*", field) for field in row[:2]) for row in rows]
-    if not named[0] or len(rows) < 2:
-        return False
-    is_header = not any(named[1:]) and bool({*"".join(rows[0])} - {*str(rows[1:])})
-    taken = "the columns' names" if is_header else "a pair"
-    warn(
-        number,
-        f"{' and '.join(map(repr, rows[0][:2]))} are taken for {taken}; to be sure, let the "
-        "first line name the columns `input` and `output`",
-    )
-    return is_header
-
-
-def _split(line: str, mark: str) -> list[str] | None:
-    """None if a quote is out of place."""
-    fields = line.split(mark)
-    if '"' in line and mark in DELIMITERS:
-        bare = re.sub(rf'(^|[{mark}]) *=?"', r'\1"', re.sub(rf'" +(?=[{mark}]|$)', '"', line))
-        try:
-            fields = next(csv.reader([bare], delimiter=mark, strict=True))
-        except csv.Error:
-            if mark != "\t":  # between tabs, quotes are mostly plain text
-                return None
-    return [field.strip() for field in fields]
-
-
-def _table(lines: Iterator[Line], mark: str, names: list[str], columns: list[int]) -> Records:
-    for number, line in lines:
-        more = itertools.islice(lines, _LINES_IN_QUOTES)
-        while (fields := _split(line, mark)) is None and line.count('"') % 2:
-            if not (following := next(more, None)):
-                break
-            line += "\n" + following[1]
-        if fields is None:
-            yield number, Misfit("a quote is never closed, or stands within a field")
-        elif any(fields[len(names) :]):
-            yield number, Misfit(f"more than {len(names)} fields; quote those that hold {mark!r}")
-        elif fields != names and not re.fullmatch(r"[|:\s]*(-{3,}[|:\s]*){2,}", line):
-            fields += [""] * len(names)
-            yield (
-                number,
-                dict(zip(("input", "output"), (fields[at] for at in columns), strict=False)),
-            )
-
-
-def _labelled(lines: Iterator[Line]) -> Records:
+def _labelled(rows: Iterable[Record]) -> Iterator[Record]:
     """An output may stand on the line below its input."""
-    waiting: list[tuple[int, Any]] = []
-    for number, line in lines:
-        found = _LABELLED.fullmatch(line.strip())
-        sides = {k: v for k, v in found.groupdict().items() if v is not None} if found else {}
-        if waiting and sides.keys() == {"output"}:
-            number, above = waiting.pop()
-            sides |= above
+    waiting: list[Record] = []
+    for number, (line,) in rows:
+        found = _LABELLED.fullmatch(line)
+        text, output = found.group("input", "output") if found else (None, None)
+        if waiting and text is None and output is not None:
+            number, (text, _) = waiting.pop()
         yield from waiting
-        waiting = [(number, sides)] if sides.keys() == {"input"} else []
-        if not waiting:
-            yield number, sides if "input" in sides else Misfit(f"no input in {line[:40]!r}")
+        waiting = [(number, (text, None))] if text is not None and output is None else []
+        if text is None:
+            yield number, ParseError(f"no input in {line[:40]!r}")
+        elif not waiting:
+            yield number, (text, output or None)
     yield from waiting

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from cmm_dist.errors import UserError
-from cmm_dist.tasks.base import TOKENS, Task, hash_boards
-from cmm_dist.tasks.sudoku import misfit, symmetry
+from cmm_dist.tasks.base import Task, hash_boards
+from cmm_dist.tasks.sudoku import symmetry
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -22,6 +22,7 @@ BOXES = {4: (2, 2), 6: (2, 3), 9: (3, 3)}
 DEFAULT_CLUES = {4: 6, 6: 14, 9: 24}
 # Small boards have few variants to give: a 4x4 puzzle has at most 3,071.
 DEFAULT_VARIANTS = {4: 10, 6: 100, 9: 1000}
+_LATIN_HINT = " (if it is a Latin square, give --option kind=latin)"
 
 
 @dataclass(frozen=True)
@@ -39,26 +40,7 @@ class Sudoku(Task):
     blank = "."
     picture_key = "grey: clue    yellow: changed    red: overwritten clue"
     reveals = True
-
-    @classmethod
-    def form(cls) -> str:
-        return "a Sudoku has 16, 36 or 81 cells"
-
-    @classmethod
-    def misfit(cls, lines: Sequence[str]) -> str | None:
-        return misfit.misfit(lines, cls.sizes)
-
-    @classmethod
-    def unpacked(cls, lines: Sequence[str]) -> Sequence[str]:
-        return misfit.unpacked(lines)
-
-    @property
-    def encodings(self) -> dict[str, Sequence[int]]:
-        blanks = {"digits": 0, TOKENS: 1, "nano-trm's tokens": 2}
-        shifted = {
-            name: range(blank, blank + self.vocab_size - 1) for name, blank in blanks.items()
-        }
-        return {**shifted, "digits, with -1 for a blank": [-1, *range(1, self.vocab_size - 1)]}
+    reader = "cmm_dist.tasks.sudoku.reader:SudokuReader"
 
     @property
     def box(self) -> tuple[int, int]:
@@ -127,6 +109,7 @@ class Sudoku(Task):
         clashes = self._clashes(questions)
         return {
             int(row): f"clashing clues: {self._clash(questions[row], clashes[:, row])}"
+            + ("" if clashes[: 2 * self.size, row].any() else _LATIN_HINT)
             for row in np.flatnonzero(clashes.any(0))
         }
 

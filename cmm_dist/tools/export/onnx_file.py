@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cmm_dist import __version__
-from cmm_dist.data.readers.questions import open_questions
+from cmm_dist.data.readers.sources import open_questions
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.memory import require_memory
 from cmm_dist.evaluation.model import Model

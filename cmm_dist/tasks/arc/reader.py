@@ -1,11 +1,13 @@
-"""ARC's files, behind the door that every task has."""
+"""ARC's reader. Its tasks are no rows of puzzles, so it builds and streams its own shards."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from cmm_dist.data.readers.files import File
+from cmm_dist.data.readers.reader import CERTAIN, Reader
 from cmm_dist.errors import UserError
-from cmm_dist.tasks import Files, Task
+from cmm_dist.tasks import Task
 from cmm_dist.tasks.arc import MAX_SIDE, Arc, build, sources
 from cmm_dist.tasks.arc.leaks import giveaways
 from cmm_dist.tasks.arc.official import read_official
@@ -13,13 +15,17 @@ from cmm_dist.tasks.arc.shards import read_problems
 from cmm_dist.tasks.arc.stream import ArcStream
 
 
-class ArcFiles(Files):
+class ArcReader(Reader):
     holds = staticmethod(sources.holds_tasks)
     build_shards = staticmethod(build.build_shards)
 
-    def read(self, source: Path | str, split: str, task: Task | None) -> None:
+    def score(self, file: File) -> float:
+        is_folder = file.path and file.path.is_dir() and sources.holds_tasks(file.path)
+        return CERTAIN if is_folder or sources.starts_a_task(file.start) else 0.0
+
+    def read(self, file: File) -> None:
         raise UserError(
-            f"{source} holds ARC tasks, which only a model that was trained on them can answer; "
+            f"{file.name} holds ARC tasks, which only a model that was trained on them can answer; "
             "give one with --model. `cmm shards` builds their training data"
         )
 

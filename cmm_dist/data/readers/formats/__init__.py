@@ -1,1 +1,0 @@
-"""File formats to plain values, within limits. Nothing here knows what a puzzle is."""
