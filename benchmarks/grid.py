@@ -11,10 +11,10 @@ from benchmarks.turns import Row, ratio, take_turns
 from cmm_dist.config.loader import load_config
 from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.evaluation.pool import Pool, Trajectory
+from cmm_dist.evaluation.model import Model
+from cmm_dist.evaluation.pool import RUN, Pool
 from cmm_dist.evaluation.protocol import choose_protocol
-from cmm_dist.evaluation.runtime import default_slots, prepare, variant
-from cmm_dist.storage.model_folder import load_with_card
+from cmm_dist.evaluation.runtime import default_slots, variant
 from cmm_dist.tasks import get_task
 from cmm_dist.tasks.groups import Groups
 from cmm_dist.tasks.groups.puzzle import Puzzle
@@ -22,22 +22,27 @@ from cmm_dist.tasks.groups.puzzle import Puzzle
 _LEAN, _GRID, _GROUPS = _PRESETS = ("sudoku_lean", "sudoku_grid", "groups")
 
 
-def _seconds_a_call(model: str, questions: np.ndarray) -> Callable[[], float]:
+def _seconds_a_call(name: str, questions: np.ndarray) -> Callable[[], float]:
     """In a full batch of restarts, with the noise that the model recommends."""
-    network, card = load_with_card(model)
-    if isinstance(network.task, Groups):
+    model = Model.load(name)
+    task = model.network.task
+    if isinstance(task, Groups):
         task, groups = Groups(9, kinds="sudoku"), get_task("sudoku", 9).groups()
         questions = np.stack([task.encode(Puzzle(9, row - 1, groups))[0] for row in questions])
-        network = network.for_puzzles(task)
-    recursion = variant(prepare(network), compile=True)
-    slots = default_slots(recursion)
-    pool = Pool(recursion, choose_protocol(card.model, card.solve), slots)
-    runs = [Trajectory(questions[slot % len(questions)], number=1) for slot in range(slots)]
+    recursion = variant(model.recursion(task), compile=True)
+    slots, protocol = (
+        default_slots(recursion),
+        choose_protocol(model.config, model.defaults_for(task)),
+    )
+    pool, runs = Pool(recursion, protocol, slots, questions), np.zeros(slots, RUN)
+    runs["slot"] = np.arange(slots)
+    runs["puzzle"], runs["number"] = runs["slot"] % len(questions), 1
 
     def segment() -> float:
         started = time.perf_counter()
         pool.advance(runs)
-        return (time.perf_counter() - started) / slots / calls_per_segment(card.model)
+        runs["segments"] += 1
+        return (time.perf_counter() - started) / slots / calls_per_segment(recursion.config)
 
     segment()  # which compiles
     return segment

@@ -12,14 +12,11 @@ from benchmarks.training import Bench
 from benchmarks.turns import Row, ratio, take_turns
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.evaluation.driver import drive
-from cmm_dist.evaluation.evaluate import summarise
-from cmm_dist.evaluation.options import Options
-from cmm_dist.evaluation.protocol import Protocol
-from cmm_dist.evaluation.runtime import default_slots, prepare
-from cmm_dist.evaluation.scorer import scorer_for
+from cmm_dist.evaluation.evaluate import evaluate
+from cmm_dist.evaluation.model import Model
+from cmm_dist.evaluation.options import EvalOptions
 from cmm_dist.model.network import Network
-from cmm_dist.storage.model_folder import export_model, load_network
+from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
 
 CMM = [sys.executable, "-m", "cmm_dist"]
@@ -84,13 +81,11 @@ def early_stop(bench: Bench) -> Iterator[Row]:
     run(
         *CMM, "shards", "--generate", "--clues=32", "--count=1", "--test-count=128", "--out", folder
     )
-    recursion, blocks = prepare(load_network("sudoku-grid")), list(read_split(folder, "test"))
+    model, blocks = Model.load("sudoku-grid"), list(read_split(folder, "test"))
 
-    def score(early_stop: bool = False, batch_size: int | None = None) -> dict[str, Any]:
-        scorer = scorer_for(recursion.network, Protocol(), Options(early_stop=early_stop))
-        scorer.blocks, slots = blocks, batch_size or default_slots(recursion)
-        drive(recursion, scorer, scorer.parts(slots), slots)
-        return summarise(scorer.counts, recursion.network.task, Protocol(), early_stop)
+    def score(early_stop: bool) -> dict[str, Any]:
+        options = EvalOptions.of(segments=16, early_stop=early_stop, compile=False)
+        return evaluate(model, blocks, options).report()
 
     solved = score(early_stop=True)["exact"]
     rivals = {
