@@ -1,17 +1,19 @@
-"""Rows of text as Markdown, LaTeX or CSV. Whatever a cell holds, it stays text."""
+"""Rows of text as Markdown, LaTeX or CSV, escaped so that every cell is shown as it is."""
 
 import csv
 import io
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 
-Rows = Sequence[Sequence[str]]  # the headings first
+Rows = Sequence[Sequence[str]]  # the first row holds the headings
+WIDTH = 100
 
 # An underscore between two letters or digits is no markup, and is easier to read bare.
 _MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
-    # Behind the end of a row, these two would be read as its arguments.
+    # After the end of a row, these two would be read as its arguments.
     | {"[": "{[}", "*": "{*}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
@@ -20,35 +22,47 @@ _LATEX = str.maketrans(
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 
 
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
 def markdown_text(text: str) -> str:
-    return _MARKUP.sub(r"\\\g<0>", _one_line(text))
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
 
 
-def _padded(cells: Rows) -> list[list[str]]:
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    return [[name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])] for name, *rest in cells]
+def _latex_text(text: str) -> str:
+    # Two hyphens in a row would become a dash.
+    return re.sub("-(?=-)", "-{}", " ".join(text.split()).translate(_LATEX))
 
 
-def markdown(rows: Rows) -> str:
-    heading, *body = _padded([list(map(markdown_text, row)) for row in rows])
-    rule = ["-" * len(heading[0]), *("-" * (len(cell) - 1) + ":" for cell in heading[1:])]
-    return "\n".join(f"| {' | '.join(row)} |" for row in (heading, rule, *body))
+def _laid_out(rows: Rows, form: str) -> str:
+    from tabulate import tabulate
+
+    alignment = ["left"] + ["right"] * (len(rows[0]) - 1)
+    return str(tabulate(rows[1:], rows[0], form, disable_numparse=True, colalign=alignment))
 
 
-def latex(rows: Rows) -> str:
-    """A `tabular` that needs no package."""
+def markdown(rows: Rows, notes: Sequence[str] = ()) -> str:
+    """A table with a paragraph for each of `notes` below it."""
+    table = _laid_out([list(map(markdown_text, row)) for row in rows], "pipe")
+    return "\n\n".join([table, *(textwrap.fill(note, WIDTH) for note in notes)])
 
-    def text(cell: str) -> str:
-        return re.sub("-(?=-)", "-{}", _one_line(cell).translate(_LATEX))  # or it is a dash
 
-    padded = _padded([list(map(text, row)) for row in rows])
-    heading, *body = (" & ".join(row) + r" \\" for row in padded)
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
-    return "\n".join([begin, r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}"])
+def _with_aligned_means(cells: Sequence[str]) -> list[str]:
+    """Pad each `mean ± spread` of a column to the widest spread, so that the digits line up."""
+    parts = [cell.partition(" $\\pm$ ") for cell in cells]
+    _, sign, widest = max(parts, key=lambda part: len(part[2]))
+    aligned = []
+    for mean, own_sign, spread in parts:
+        missing = widest[: len(widest) - len(spread)] if own_sign else sign + widest
+        aligned.append(mean + own_sign + (f"\\phantom{{{missing}}}" if missing else "") + spread)
+    return aligned
+
+
+def latex(rows: Rows, notes: Sequence[str] = ()) -> str:
+    """A `tabular` that needs no package, with `notes` as a comment above it."""
+    headings, *body = (list(map(_latex_text, row)) for row in rows)
+    names, *figures = zip(*body, strict=True)
+    columns = [names, *map(_with_aligned_means, figures)]
+    table = _laid_out([headings, *zip(*columns, strict=True)], "latex_raw")
+    comment = textwrap.wrap(" ".join(notes).replace("±", "+/-"), WIDTH - 2)
+    return "\n".join([*(f"% {line}" for line in comment), table])
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:

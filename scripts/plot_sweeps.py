@@ -1,4 +1,4 @@
-"""Draw each seed's test accuracy, a panel a sweep: plot_sweeps.py OUT.png SWEEP_FOLDER..."""
+"""Draw each seed's accuracy, a panel a sweep: plot_sweeps.py OUT.png SWEEP_FOLDER..."""
 
 import sys
 from pathlib import Path
@@ -13,10 +13,14 @@ def draw(folders: list[Path]) -> Figure:
     figure = Figure(figsize=(3 + 3 * len(folders), 2.8), layout="constrained")
     panels = figure.subplots(1, len(folders), sharey=True, squeeze=False)[0]
     for panel, folder in zip(panels, folders, strict=True):
-        for variant in summarize(folder, read_plan(folder)):
-            shares = [100 * run["figures"]["test/exact"] for run in variant["runs"]]
+        plan = read_plan(folder)
+        if not plan.score:
+            sys.exit(f"{folder} has no scores; add `score:` to its sweep file")
+        for variant in summarize(folder, plan):
+            shares = [100 * run["figures"][f"{plan.score.split}/exact"] for run in variant["runs"]]
             panel.scatter(shares, [variant["variant"]] * len(shares), alpha=0.6)
-        panel.set(title=f"{folder.name}.yaml", xlabel="Test puzzles solved, %", xlim=(-2, 102))
+        solved = f"{plan.score.split.capitalize()} puzzles solved, %"
+        panel.set(title=f"{folder.name}.yaml", xlabel=solved, xlim=(-2, 102))
         panel.grid(alpha=0.3)
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].invert_yaxis()

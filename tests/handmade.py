@@ -28,11 +28,14 @@ def write_run(config, rows, status="finished", model=False):
     run.write_facts(
         {"world_size": 1, "zero_stage": 0, "precision": "fp32", "device": "CPU", "parameters": 1}
         | {"data": data | {"size": manifest.task.size}, "step": step, "status": status}
+        | {"eval_split": "validation" if manifest.count("validation") else "test"}
     )
     for logged in rows:
         run.append_metrics(logged)
     if model:
         torch.manual_seed(config.run.seed)
         weights = Network(config.model, manifest.task).state_dict()
-        export_model(run.model, config.model, manifest.task, weights, {"step": step})
+        export_model(
+            run.model, config.model, manifest.task, weights, {"step": step}, config.solve.advice
+        )
     return run

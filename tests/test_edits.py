@@ -137,7 +137,7 @@ def test_a_run_does_not_resume_with_an_edited_term(trained):
 def test_cached_scores_are_computed_again_after_an_edit(trained, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(Journal, "remove", lambda _: None)  # as after a kill
-    run, scoring = RunFolder(trained / "run"), Scoring(segments=1, dynamics=0)
+    run, scoring = RunFolder(trained / "run"), Scoring(split="test", segments=1, dynamics=0)
 
     def first(share):
         load(trained, "labels[:, 0] == answers[:, 0]", f"np.full(len(labels), {share})")
@@ -154,7 +154,7 @@ def test_a_sweep_does_not_keep_a_run_whose_start_was_replaced(trained, tmp_path)
     from cmm_dist.config.loader import config_from, settings_of
     from cmm_dist.data.shards.manifest import read_manifest
     from cmm_dist.tools.sweep.plan import Job, Member
-    from cmm_dist.tools.sweep.prepare import _is_finished
+    from cmm_dist.tools.sweep.prepare import State, state_of
     from cmm_dist.training.resume import start_of
 
     load(trained)
@@ -168,10 +168,10 @@ def test_a_sweep_does_not_keep_a_run_whose_start_was_replaced(trained, tmp_path)
     run.write_config(config := starting_from(str(done.path)))
     job = Job(Member(variant="a", seed=0, folder="a"), config)
     run.write_facts(done.facts() | {"began_with": start_of(config)})
-    assert _is_finished(job, manifest)
+    assert state_of(job, manifest) is State.FINISHED
     run.write_facts(done.facts() | {"began_with": start_of(starting_from("sudoku-lean"))})
     with pytest.raises(UserError, match=r"run\.init_from changed after"):
-        _is_finished(job, manifest)
+        state_of(job, manifest)
 
 
 def test_a_run_that_stays_at_chance_says_so_unless_it_is_a_mere_trial(

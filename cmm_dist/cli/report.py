@@ -1,6 +1,7 @@
-"""Write one self-contained HTML page about runs or a sweep, finished or in progress.
+"""Write one self-contained HTML page about runs, a sweep or a model.
 
 The page holds the curves, the dynamics, solved and failed boards, and the settings that differ.
+Runs may be in progress.
 """
 
 import argparse
@@ -18,22 +19,26 @@ _PAGE = OutputFile(
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder, or a sweep's")
+    add("runs", nargs="+", metavar="RUN", help="a run, a sweep, a model folder or a shipped model")
     add(
         "--out",
         type=Path,
         metavar="FILE",
-        help="default: RUN/report.html for one folder, ./report.html for several",
+        help="default: RUN/report.html for one run or sweep, and otherwise ./report.html",
     )
     add(
         "--puzzles",
         type=int,
         metavar="N",
-        help="held-out puzzles for dynamics and boards, 0 for none (default: 2 to 64, by the "
-        "model's size)",
+        help="puzzles for dynamics and boards, 0 for none (default: 2 to 64, by the model's size)",
     )
     add("--figures", type=Path, metavar="DIR", help="also write each plot as PDF and as CSV")
-    add("--data", type=Path, metavar="DIR", help="the shard folder, if it has moved")
+    add(
+        "--data",
+        metavar="PATH",
+        help="a run's shard folder, if it has moved; for a model, shards or a file of puzzles "
+        "(default: generated puzzles)",
+    )
     add("--bundle", type=Path, metavar="FILE", help="write a .tar.gz for a bug report, and no page")
 
 
@@ -42,7 +47,7 @@ def _bundle(args: argparse.Namespace) -> None:
 
     if args.runs[1:] or args.out or args.figures:
         raise UserError("--bundle packs one run, and writes nothing else")
-    log.info(f"packed {', '.join(write_bundle(args.runs[0], args.bundle))}")
+    log.info(f"packed {', '.join(write_bundle(Path(args.runs[0]), args.bundle))}")
     print(args.bundle)
 
 
@@ -51,7 +56,11 @@ def run(args: argparse.Namespace) -> None:
         return _bundle(args)
     if args.puzzles is not None and args.puzzles < 0:
         raise UserError(f"--puzzles must be 0 or more, not {args.puzzles}")
-    out = args.out or (args.runs[0] if len(args.runs) == 1 else Path()) / "report.html"
+
+    from cmm_dist.tools.report.subjects import is_model
+
+    folder = "." if args.runs[1:] or is_model(args.runs[0]) else args.runs[0]
+    out = args.out or Path(folder).expanduser() / "report.html"
     # The default page is inside the run, and `render` gives the better message if that is missing.
     if args.out or out.exists():
         out = _PAGE.check(out)

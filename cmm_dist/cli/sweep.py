@@ -11,21 +11,15 @@ A sweep file:
     quiet: {model.noise.sigma: 0}
     noisy: {model.noise.sigma: 0.05}
   grid: {optim.lr: [1e-3, 3e-3]}
-  score: {limit: 1000}        # score each run on the test split, with its dynamics
+  score: {limit: 1000}        # score each run on the validation split; `split: test` for the result
 """
-
-from __future__ import annotations
 
 import argparse
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
-
-if TYPE_CHECKING:
-    from cmm_dist.tools.sweep.expand import Sweep
 
 EXAMPLE = "cmm sweep noise.yaml --jobs 2\n  cmm sweep noise.yaml --slurm --partition=gpu --time=60"
 
@@ -46,44 +40,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _score(sweep: Sweep) -> dict[str, str]:
-    """The causes of failure, by folder."""
-    from cmm_dist.data.shards.remote import fetch_shards
-    from cmm_dist.tools.sweep.scoring import score_run, stored_score
-
-    failures = {}
-    for job in sweep.jobs:
-        finished = job.run.is_run() and job.run.facts()["status"] == "finished"
-        if (scoring := sweep.plan.score) and finished and not stored_score(job.run, scoring):
-            log.info(f"scoring {job.member}")
-            try:
-                score_run(job.run, fetch_shards(job.config.data.path, ["test"]), scoring)
-            except UserError as error:
-                failures[job.member.folder] = str(error)
-                log.warning(f"{job.member} cannot be scored: {error}")
-    return failures
-
-
-def _tabulate(sweep: Sweep, failures: dict[str, str], as_json: bool) -> None:
-    from cmm_dist.tools.report.table import of_variants, warn_of_uncounted
-    from cmm_dist.tools.sweep.results import summarize
-
-    variants = summarize(sweep.folder, sweep.plan, failures)
-    if as_json:
-        result = {"folder": str(sweep.folder), "variants": variants}
-        # JSON has no NaN, which is what the dynamics of a state that blew up are.
-        print(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None), indent=2))
-    else:
-        print(of_variants(variants, sweep.plan.score))
-    warn_of_uncounted(variants)
-
-
 def run(args: argparse.Namespace) -> int:
     from cmm_dist.distributed.launcher import require_engine
     from cmm_dist.tools.sweep import slurm
     from cmm_dist.tools.sweep.expand import expand
     from cmm_dist.tools.sweep.local import train_here
-    from cmm_dist.tools.sweep.prepare import left_to_train, write_folders
+    from cmm_dist.tools.sweep.prepare import State, check_runs, write_folders
+    from cmm_dist.tools.sweep.results import summarize
+    from cmm_dist.tools.sweep.scoring import score_finished_runs
+    from cmm_dist.tools.table.variants import Table, hides_test, warn_of_uncounted
 
     for flag, value in (("--jobs", args.jobs), ("--ranks", args.ranks)):
         if value is not None and value < 1:
@@ -93,14 +58,20 @@ def run(args: argparse.Namespace) -> int:
             raise UserError("under Slurm a run has a rank for each GPU; leave out --ranks")
         slurm.require_slurm(args.slurm)
     sweep, ranks = expand(args.file), args.ranks or 1
-    left = left_to_train(sweep, ranks)
-    log.info(f"{sweep.folder}: {len(sweep.jobs) - len(left)} of {len(sweep.jobs)} runs finished")
+    states = list(zip(sweep.jobs, check_runs(sweep, ranks), strict=True))
+    untrained = [job.member.folder for job, state in states if state is State.TO_TRAIN]
+    log.info(f"{sweep.folder}: {len(states) - len(untrained)} of {len(states)} runs finished")
     if args.dry_run:
-        runs = {str(job.run.path): "to train" if job in left else "finished" for job in sweep.jobs}
+        runs = {str(job.run.path): state for job, state in states}
         lines = (f"{state}  {folder}" for folder, state in runs.items())
         print(json.dumps(runs, indent=2) if args.json else "\n".join(lines))
         return 0
-    left = [] if args.no_train else left
+
+    # Given a finished run with new evaluation settings, `cmm train` only evaluates it again.
+    skipped = untrained if args.no_train else []
+    left = [
+        j for j, state in states if state is not State.FINISHED and j.member.folder not in skipped
+    ]
     if left:
         require_engine()
     write_folders(sweep, left)
@@ -113,6 +84,16 @@ def run(args: argparse.Namespace) -> int:
     if signal:
         log.info("stopped. To resume, run the same command again")
         return 128 + signal
-    failures |= _score(sweep)
-    _tabulate(sweep, failures, args.json)
+
+    if sweep.plan.score:
+        trained = [job for job in sweep.jobs if job.member.folder not in (*skipped, *failures)]
+        failures |= score_finished_runs(trained, sweep.plan.score)
+    variants = summarize(sweep.folder, sweep.plan, failures, skipped)
+    if args.json:
+        result = {"folder": str(sweep.folder), "variants": variants}
+        # JSON has no NaN, which the dynamics of a diverged state hold.
+        print(json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None), indent=2))
+    else:
+        print(Table(variants, hides_test(sweep.plan)).text())
+    warn_of_uncounted(variants)
     return 1 if failures else 0

@@ -7,6 +7,8 @@ alone share a row. Given files from `cmm eval --rows`, it tests each against the
 import argparse
 from pathlib import Path
 
+from cmm_dist.errors import UserError
+
 EXAMPLE = "cmm table runs/ablation --format latex\n  cmm table old.csv new.csv"
 
 
@@ -18,11 +20,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--columns",
         type=lambda text: [name.strip() for name in text.split(",")],
         metavar="A,B",
-        help="such as test/exact,seconds, or all (default: the main scores)",
+        help="scores or logged metrics, such as exact,loss/lm, or all (default: the main scores)",
     )
 
 
 def run(args: argparse.Namespace) -> None:
-    from cmm_dist.tools.report.table import tabulate
+    from cmm_dist.evaluation.rows import SUFFIXES
+    from cmm_dist.tools.sweep.results import named
 
-    print(tabulate(args.paths, args.format, args.columns))
+    given = named(args.paths)
+    is_file = {path.suffix.lower() in SUFFIXES and not path.is_dir() for path in given.values()}
+    if len(is_file) > 1:
+        raise UserError("give either runs and sweeps, or files from `cmm eval --rows`")
+    if is_file.pop():
+        from cmm_dist.tools.table.paired import format_comparison
+
+        text = format_comparison(given, args.format, args.columns)
+    else:
+        from cmm_dist.tools.table.variants import table_of
+
+        text = table_of(given).text(args.format, args.columns)
+    print(text.removesuffix("\n"))

@@ -167,7 +167,7 @@ def _read_file(path: Path, children: tuple[Path, ...] = ()) -> _Layers:
     return _Layers(inherited.settings | own, chosen)
 
 
-def read_overrides(overrides: Overrides) -> dict[str, Any]:
+def read_overrides(overrides: Overrides, origin: str = "command line") -> dict[str, Any]:
     """Return the overrides by their dotted keys. The values are not typed yet."""
     settings: dict[str, Any] = {}
     for override in override_words(overrides):
@@ -176,7 +176,7 @@ def read_overrides(overrides: Overrides) -> dict[str, Any]:
             raise UserError(f"expected key=value, such as optim.lr=1e-4, and got {override!r}")
         typed = parse_yaml(value, override) if value.startswith("[") else value
         settings[key] = None if typed in _NULLS else typed
-    return _known(settings, "command line")
+    return _known(settings, origin)
 
 
 def _explain(error: pydantic.ValidationError, settings: Mapping[str, Any]) -> str:

@@ -54,6 +54,7 @@ class Recorder:
         self._callbacks: list[callbacks.Callback] = []
         split = facts["eval_split"]
         overlap = count_overlap(shard_folder(self.config.data.path), split) if split else 0
+        self._facts["eval_overlap"] = overlap
         self._overlap = f" ({overlap_note(overlap, split)})" if overlap else ""
         self._start_window()
 

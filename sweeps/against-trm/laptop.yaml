@@ -14,4 +14,4 @@ variants:
     optim.lr: 1.0e-2
     train.max_steps: 10000
   CMM: {optim.lr: 1.0e-2, train.max_steps: 9620}
-score: {limit: 1000, dynamics: 0}
+score: {split: test, segments: 16, limit: 1000, dynamics: 0}

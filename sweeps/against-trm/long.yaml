@@ -12,4 +12,4 @@ variants:
   sudoku_128_tied:
     loss: {balance.enabled: true, terms: {equil_x: 0.004}}
     train.max_steps: 2093
-score: {limit: 500, dynamics: 0}
+score: {split: test, segments: 16, limit: 500, dynamics: 0}

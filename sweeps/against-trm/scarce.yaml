@@ -9,4 +9,4 @@ variants:
     optim.lr: 2.0e-2
     train.max_steps: 1000
   sudoku_512: {train.max_steps: 936}
-score: {limit: 500, dynamics: 0}
+score: {split: test, segments: 16, limit: 500, dynamics: 0}

@@ -15,4 +15,4 @@ variants:
   # These two have half the preset's equilibrium.
   sudoku_512 with return_z: {loss.terms: {equil_z: 0.2, return_z: 1}, train.max_steps: 405}
   sudoku_512 on half the FLOPs: {loss.terms.equil_z: 0.2, train.max_steps: 234}
-score: {limit: 500, hold: 50, solved_states: 12, dynamics: 0}
+score: {split: test, segments: 16, limit: 500, hold: 50, solved_states: 12, dynamics: 0}

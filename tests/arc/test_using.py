@@ -11,8 +11,8 @@ from cmm_dist.evaluation import evaluate as evaluation
 from cmm_dist.evaluation.options import EvalOptions
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.tasks.arc.shards import read_problems
-from cmm_dist.tools.sweep.measure import measure
 from cmm_dist.tools.sweep.plan import Scoring
+from cmm_dist.tools.sweep.scoring import measure
 from cmm_dist.training.init_from import embeddings_from
 from tests import runs
 from tests.arc import tasks
@@ -138,7 +138,7 @@ def test_a_stopped_evaluation_goes_on_where_it_was(paintings, run, tmp_path, mon
 
 
 def test_a_sweep_scores_a_run_by_its_votes(paintings, run):
-    score = measure(run, paintings / "shards", Scoring(segments=1))
+    score = measure(run, paintings / "shards", Scoring(split="test", segments=1))
 
     assert score["test"]["pass@2"] == runs.metrics(run)[-1]["eval/pass@2"]
 

@@ -9,11 +9,12 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.shards.tars import read_split
-from cmm_dist.tools.report.drawing import Curve, band, line_chart
-from cmm_dist.tools.report.probe import affordable
+from cmm_dist.tools.report.drawing import Curve, band, line_figure, svg
+from cmm_dist.tools.report.probe import Effort, affordable
 from tests import runs
 from tests.handmade import row, tiny_config, write_run
 
@@ -51,9 +52,9 @@ def test_a_real_runs_page_has_every_part_and_loads_nothing(report, tiny_shards, 
     assert page.charts >= {
         *(f"{kind}/{term}" for kind in ("loss", "weight") for term in terms),
         *("eval/exact", "eval/cell", "loss_scale", "perf/sample_segments_per_s"),
-        *("train/mean_segments", "residual", "singular_value"),
+        *("train/mean_segments", "residual", "residuals", "singular_value"),
     }
-    assert "of 30 test puzzles solved" in page.text and "Left out" not in page.text
+    assert "of 30 validation puzzles solved" in page.text and "Left out" not in page.text
     links = [value for name, value in page.attributes if name.endswith(("href", "src"))]
     assert links and all(link.startswith(("#", "data:")) for link in links)
     assert not re.search(r"url\((?!#)|@import", page.source)
@@ -63,7 +64,9 @@ def test_boards_are_called_solved_only_when_they_are(report, tiny_shards, tmp_pa
     puzzles = Puzzles.join(list(read_split(tiny_shards, "test", 3)))
     answers = puzzles.labels.copy()
     answers[1, :2] = answers[1, 1::-1].copy()
-    monkeypatch.setattr("cmm_dist.evaluation.scorer.Scorer.sample", lambda _: (puzzles, answers))
+    monkeypatch.setattr(
+        "cmm_dist.evaluation.evaluate.Evaluation.sample", lambda _: (puzzles, answers)
+    )
     run = write_run(tiny_config(tiny_shards, tmp_path / "run"), [row(1)], model=True)
     page = report(run.path, "--puzzles", 3)
     captions = re.findall(r'<figcaption class="\w+">(.*?)<', page.source)
@@ -137,6 +140,41 @@ def test_each_chart_is_written_as_pdf_with_its_numbers(report, tiny_shards, tmp_
     assert flops == pytest.approx([2 * step, 5 * step], rel=0.01)
 
 
+def test_a_shipped_model_gets_each_puzzles_residuals_by_whether_it_is_solved(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = cmm_dist.load("sudoku-lean", precision="fp32")
+    questions, labels = model.task.generate(2, np.random.default_rng(1), clues=60)
+    questions[1] = questions[1].min()  # an empty board is never solved without noise
+    lines = (
+        ",".join(map(model.task.to_text, pair)) for pair in zip(questions, labels, strict=True)
+    )
+    (tmp_path / "two.csv").write_text("question,answer\n" + "\n".join(lines))
+    monkeypatch.setattr("cmm_dist.tools.report.charts._DYNAMICS", {})  # they are slow to draw
+    monkeypatch.setattr("cmm_dist.tools.report.probe.affordable", lambda *_: Effort(2, 3, 0))
+
+    assert main(["report", "sudoku-lean", "--data=two.csv", "--figures=figures"]) == 0
+
+    page = Page(tmp_path / "report.html")
+    assert "1 of 2 puzzles of two.csv solved" in page.text and "model.mixer=lean_grid" in page.text
+    assert "right (1)" in page.text and "wrong (1)" in page.text
+    with (tmp_path / "figures/residuals-of-sudoku-lean.csv").open() as file:
+        last = [line for line in csv.DictReader(file) if line["segment"] == "3"]
+    state = model.start(questions)
+    for _ in range(3 * model.config.h_cycles):
+        state = model.step(state)
+    change = (model.step(state).z_h - state.z_h).square().mean((1, 2)).sqrt()
+    assert [line["answer"] for line in last] == ["right", "wrong"]
+    assert [float(line["residual"]) for line in last] == pytest.approx(change.tolist(), abs=1e-4)
+
+
+def test_a_model_with_no_data_is_tried_on_generated_puzzles(report, tiny_shards, tmp_path):
+    run = write_run(tiny_config(tiny_shards, tmp_path / "run", "solve.segments=2"), [], model=True)
+
+    page = report(run.model, "--puzzles=2")
+
+    assert "of 2 generated puzzles solved in 2 segments" in page.text
+
+
 def test_a_slip_writes_nothing(tiny_shards, tmp_path, capsys):
     run = write_run(tiny_config(tiny_shards, tmp_path / "run"), [row(1)])
     assert main(["report", str(run.path), "--out", str(run.metrics_file)]) == 2
@@ -152,7 +190,7 @@ def test_a_band_is_the_mean_and_range_of_the_runs_that_have_come_that_far():
 
 def test_a_long_run_makes_a_small_chart():
     noise = np.stack([np.arange(200_000), np.random.default_rng(0).random(200_000)], 1)
-    assert len(line_chart([Curve("red", [noise])], "step", "log")) < 30_000
+    assert len(svg(line_figure, [Curve("red", [noise])], "step", "log", "", False)) < 30_000
 
 
 def test_a_large_model_is_tried_on_few_puzzles_unless_more_are_asked_for():

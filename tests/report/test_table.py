@@ -10,10 +10,11 @@ import subprocess
 import pytest
 from markdown_it import MarkdownIt
 
+import cmm_dist
 from cmm_dist import tabular
 from cmm_dist.cli import main
 from cmm_dist.evaluation.rows import write_rows
-from cmm_dist.tools.report.paired import sign_test
+from cmm_dist.tools.table.paired import sign_test
 from tests.handmade import row, tiny_config, write_run
 
 NAMES = ["=1+1", "a_b 5% R&D x|y", "_i_ *b* `c` [l](u) <b> &amp; ~~s~~ \\|", "[1] #{$^~} a--b", "*"]
@@ -73,7 +74,7 @@ def test_names_stay_text_in_every_format(table, runs):
     lines = list(csv.reader(io.StringIO(table(*paths, "--format=csv"))))
     assert [line[0] for line in lines[1:]] == ["'=1+1", *NAMES[1:]]
     latex = table(*paths, "--format=latex")
-    assert r"a\_b 5\% R\&D x\textbar{}y " in latex and "\n{[}1] \\#\\{\\$" in latex
+    assert r"a\_b 5\% R\&D x\textbar{}y " in latex and "\n {[}1] \\#\\{\\$" in latex
 
 
 @pytest.mark.slow
@@ -89,8 +90,38 @@ def test_latex_compiles_the_table(tmp_path):
     assert "Missing character" not in (tmp_path / "paper.log").read_text()
 
 
+def test_any_logged_metric_is_a_column_with_the_same_digits_in_every_row(
+    table, tiny_shards, tmp_path
+):
+    losses = {"a0": 12.0, "a1": 36.0, "b0": 0.5, "b1": 0.52, "c0": 3.25}
+    for name, loss in losses.items():
+        own = [f"run.seed={name[1]}", f"optim.lr={ord(name[0])}"]
+        rows = [{"step": 1, "loss/lm": 99.0, "train/exact": 0.25}, row(6) | {"loss/lm": loss}]
+        write_run(tiny_config(tiny_shards, tmp_path / name, *own), rows)
+    words = [*(tmp_path / name for name in losses), "--columns", "loss/lm,train/exact"]
+
+    # Two values that are d apart have a deviation of d / sqrt(2).
+    assert [line[2] for line in cells(table(*words))] == [
+        *("loss/lm", "24.000 ± 16.971", "0.510 ± 0.014", "3.250")
+    ]
+    assert cells(table(*words))[3][3] == "0.250"  # the last one that was logged
+    latex = [
+        line.split("&")[2].strip() for line in table(*words, "--format=latex").split("\n")[-5:-3]
+    ]
+    assert latex == [r"0.510 $\pm$ \phantom{1}0.014", r"3.250\phantom{ $\pm$ 16.971}"]
+
+
+def test_a_run_that_was_evaluated_on_test_puzzles_says_so_in_every_format(table, tmp_path):
+    shards = cmm_dist.build_shards(tmp_path / "s", generate=True, size=4, count=8, validation=0)
+    run = write_run(tiny_config(shards, tmp_path / "run"), [row(6)]).path
+
+    assert cells(table(run))[0][2] == "eval (test) exact %" and "11 test puzzles" in table(run)
+    assert "eval (test) exact \\%" in table(run, "--format=latex")
+    assert next(csv.DictReader(io.StringIO(table(run, "--format=csv"))))["eval split"] == "test"
+
+
 def rows_file(path, exact, first=0):
-    write_rows(str(path), ({"key": f"={n}", "exact": e} for n, e in enumerate(exact, first)))
+    write_rows(path, {"key": [f"={first + n}" for n in range(len(exact))], "exact": exact})
     return path
 
 
@@ -102,7 +133,7 @@ def test_two_models_are_compared_puzzle_by_puzzle(table, tmp_path):
     # The interval is (8 ± 1.96 sqrt(11 - 64 / 22)) / 22.
     assert cells(table(old, new))[1:] == [
         ["old", "exact", "40.0", "", "", "", ""],
-        ["new", "exact", "80.0", "+40.0 (+11.0 to +61.7)", "9", "1", "0.021"],
+        ["new", "exact", "80.0", "+40.0 (+11.0 to +61.7)", "9", "1", "0.0215"],
     ]
     last = list(csv.DictReader(io.StringIO(table(old, new, "--format=csv"))))[-1]
     assert (float(last["mean"]), float(last["p"])) == pytest.approx((0.8, 22 / 1024))

@@ -5,8 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -17,7 +16,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.outputs import OutputFigure
 
 Scale = Literal["plain", "from_zero", "percent", "log"]
 _MAX_POINTS, _MAX_MARKED, _MAX_LABEL = 400, 24, 36
@@ -60,18 +58,19 @@ def colour(index: int, count: int) -> str:
 
 
 @contextmanager
-def _style(in_print: bool = False) -> Iterator[None]:
-    style = _STYLE | _IN_PRINT if in_print else _STYLE
-    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
+def style(in_print: bool = False) -> Iterator[None]:
+    settings = _STYLE | _IN_PRINT if in_print else _STYLE
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
-def _svg(figure: Figure) -> Markup:
-    """matplotlib escapes the text within."""
+def svg(draw: Callable[..., Figure], *arguments: Any) -> Markup:
+    """The figure that `draw` returns, as an element of the page. Matplotlib escapes its text."""
     content = io.StringIO()
     unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    figure.savefig(content, format="svg", metadata=unsigned, transparent=True)
+    with style():
+        draw(*arguments).savefig(content, format="svg", metadata=unsigned, transparent=True)
     return Markup("<svg" + content.getvalue().partition("<svg")[2])
 
 
@@ -115,10 +114,24 @@ def _label(name: str) -> str:
     return " ".join((name if len(name) <= _MAX_LABEL else f"{name[:12]}…{name[-23:]}").split())
 
 
-def line_figure(curves: Sequence[Curve], x_name: str, scale: Scale, y_name: str = "") -> Figure:
-    """With `y_name` it stands alone, and so has a legend too."""
+def _small_figure() -> tuple[Figure, Axes]:
     figure = Figure(figsize=(3.6, 2.4))
     axes = figure.add_axes((0.17, 0.19, 0.78, 0.77))
+    axes.grid(True)
+    return figure, axes
+
+
+def _set_x_axis(axes: Axes, name: str, end: float) -> None:
+    axes.set(xlabel=name, xlim=(0, 1.03 * end or 1))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(_short)
+
+
+def line_figure(
+    curves: Sequence[Curve], x_name: str, scale: Scale, title: str, alone: bool
+) -> Figure:
+    """A figure that stands `alone` gets the title and the legend that the page otherwise gives."""
+    figure, axes = _small_figure()
     bands = [band(curve.runs) for curve in curves]
     for curve, (x, mean, low, high) in zip(curves, map(np.transpose, bands), strict=True):
         look = "--" if curve.dashed else "o-" if len(x) <= _MAX_MARKED else "-"
@@ -126,24 +139,17 @@ def line_figure(curves: Sequence[Curve], x_name: str, scale: Scale, y_name: str 
         if len(curve.runs) > 1:
             axes.fill_between(x, low, high, color=curve.colour, alpha=0.14, linewidth=0)
     _set_scale(axes, scale, np.concatenate(bands)[:, 1:].ravel())
-    axes.set_xlim(0, 1.03 * max(points[-1, 0] for points in bands) or 1)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.xaxis.set_major_formatter(_short)
-    axes.set(xlabel=x_name, ylabel=textwrap.fill(y_name, 30))
-    axes.grid(True)
-    if y_name and len(curves) > 1:
+    _set_x_axis(axes, x_name, max(points[-1, 0] for points in bands))
+    axes.set_ylabel(textwrap.fill(title, 30) if alone else "")
+    if alone and len(curves) > 1:
         names = [_label(curve.name) for curve in curves]
         axes.legend(axes.lines, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
-def line_chart(curves: Sequence[Curve], x_name: str, scale: Scale) -> Markup:
-    return picture(lambda: line_figure(curves, x_name, scale))
-
-
-def dot_figure(rows: Sequence[tuple[str, str, list[float]]], x_name: str = "") -> Figure:
-    """For each name, colour and fractions: a dot a value, and the mean with its deviation."""
-    figure = Figure(figsize=(6.2, 0.6 + 0.2 * bool(x_name) + 0.3 * len(rows)), layout="constrained")
+def dot_figure(rows: Sequence[tuple[str, str, list[float]]], x_name: str, alone: bool) -> Figure:
+    """Each row is a name, a colour and fractions. It shows them, their mean and its spread."""
+    figure = Figure(figsize=(6.2, 0.6 + 0.2 * alone + 0.3 * len(rows)), layout="constrained")
     axes = figure.add_subplot()
     for place, (_, shade, values) in enumerate(rows):
         if values:
@@ -156,44 +162,46 @@ def dot_figure(rows: Sequence[tuple[str, str, list[float]]], x_name: str = "") -
     axes.set_xlim(max(least, -0.02 * greatest), min(greatest, 1.005))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
-    axes.set_xlabel(x_name)
+    axes.set_xlabel(x_name if alone else "")
     axes.grid(True, axis="x")
     return figure
 
 
-def dot_chart(rows: Sequence[tuple[str, str, list[float]]]) -> Markup:
-    return picture(lambda: dot_figure(rows))
+def residual_figure(
+    residuals: np.ndarray, right: np.ndarray, resting: float, title: str, alone: bool
+) -> Figure:
+    """A line for each row of `residuals`, [puzzles, segments], and a dotted one at `resting`."""
+    figure, axes = _small_figure()
+    segments = np.arange(1, residuals.shape[1] + 1)
+    look = {"lw": 0.9, "alpha": 0.55, "marker": "o" if len(segments) == 1 else ""}
+    for name, rows, shade in (("right", right, _PALETTE[0]), ("wrong", ~right, _PALETTE[1])):
+        if rows.any():
+            axes.plot(segments, residuals[rows].T, color=shade, **look)
+        axes.plot([], color=shade, label=f"{name} ({rows.sum()})")
+    axes.axhline(resting, color="#1f2933", lw=0.8, ls=":")
+    _set_scale(axes, "log", np.append(residuals[np.isfinite(residuals)], resting))
+    _set_x_axis(axes, "segment", len(segments))
+    axes.set_ylabel(textwrap.fill(title, 30) if alone else "")
+    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.96))
+    axes.set_position((0.17, 0.19, 0.78, 0.7))
+    return figure
 
 
-def board(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Markup:
+def board_figure(puzzle: Puzzles, answer: np.ndarray, wrong: np.ndarray) -> Figure:
     """One puzzle with an answer, and a frame around each cell that `wrong` marks."""
     from cmm_dist.evaluation.picture import draw_board
 
     task = puzzle.task
-    with _style():
-        # Where an answer keeps no clues, the question stands beside it.
-        boards = [answer] if task.has_clues else [puzzle.inputs[0], answer]
-        figure = Figure(figsize=(2.2 * len(boards), 2.2))
-        for place, shown in enumerate(boards):
-            margin = 0.01 if task.has_clues else 0.02
-            axes = figure.add_axes((place / 2 + margin, 0.01, 1 / len(boards) - 2 * margin, 0.98))
-            draw_board(axes, task, puzzle.inputs[0], shown, None)
-            axes.spines[:].set(visible=True, color="#1f2933")
-        places = task.board(puzzle.inputs[0])
-        for row, column in np.argwhere(wrong.ravel()[places] & (places >= 0)):
-            corner = (column - 0.42, row - 0.42)
-            frame = Rectangle(
-                corner, 0.84, 0.84, fill=False, color="#d92d20", lw=min(1, 9 / task.size)
-            )
-            axes.add_patch(frame)
-        return _svg(figure)
-
-
-def save_pdf(kind: OutputFigure, path: Path, draw: Callable[[], Figure]) -> None:
-    with _style(in_print=True):
-        kind.save(path, draw(), bbox_inches="tight")
-
-
-def picture(draw: Callable[[], Figure]) -> Markup:
-    with _style():
-        return _svg(draw())
+    # Where an answer keeps no clues, the question stands beside it.
+    boards = [answer] if task.has_clues else [puzzle.inputs[0], answer]
+    figure = Figure(figsize=(2.2 * len(boards), 2.2))
+    for place, shown in enumerate(boards):
+        margin = 0.01 if task.has_clues else 0.02
+        axes = figure.add_axes((place / 2 + margin, 0.01, 1 / len(boards) - 2 * margin, 0.98))
+        draw_board(axes, task, puzzle.inputs[0], shown, None)
+        axes.spines[:].set(visible=True, color="#1f2933")
+    places, width = task.board(puzzle.inputs[0]), min(1, 9 / task.size)
+    for row, column in np.argwhere(wrong.ravel()[places] & (places >= 0)):
+        corner = (column - 0.42, row - 0.42)
+        axes.add_patch(Rectangle(corner, 0.84, 0.84, fill=False, color="#d92d20", lw=width))
+    return figure

@@ -14,6 +14,7 @@ from cmm_dist.config.loader import (
     flatten,
     load_config,
     parse_yaml,
+    read_overrides,
     replace_settings,
 )
 from cmm_dist.config.schema import Config, Count, Section, Text
@@ -105,10 +106,12 @@ def _config(base: str | Path, name: str, settings: Settings) -> Config:
     for key, remedy in _SET_BY_THE_SWEEP.items():
         if key in settings:
             raise UserError(f"the sweep sets {key} for each run; use `{remedy}:` instead")
+    words = [_word(key, value) for key, value in settings.items()]
+    read_overrides(words, f"variant {name}")  # `load_config` would blame the command line
     try:
-        return load_config(base, map(_word, settings, settings.values()))
+        return load_config(base, words)
     except UserError as error:
-        raise UserError(f"variant {name}: {str(error).removeprefix('command line: ')}") from None
+        raise UserError(f"variant {name}: {error}") from None
 
 
 def _folder_name(variant: str) -> str:

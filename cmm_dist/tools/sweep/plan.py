@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import pydantic
 
@@ -16,11 +16,12 @@ _RECORD_FILE = OutputFile("cmm sweep", rb'\{\s*"format_version": ')
 
 
 class Scoring(Section):
-    """The final scoring of each run on the test split."""
+    """How each finished run is scored: the `score` section of a sweep file."""
 
+    split: Literal["validation", "test"] = "validation"
     limit: Positive | None = 1000
-    segments: Positive = 16
-    dynamics: Count = 64  # on this many of those puzzles
+    segments: Positive | None = None  # each model's own default
+    dynamics: Count = 64  # the dynamics are measured on this many of the puzzles
     hold: Count = 0  # this many of them go on for sixteen times the segments
     solved_states: Count = 0  # contraction is measured on the solved ones among this many
 
@@ -28,7 +29,7 @@ class Scoring(Section):
 class Member(Section):
     variant: str
     seed: int
-    folder: str  # within the sweep's, which can therefore be moved
+    folder: str  # relative to the sweep's folder, which can therefore be moved
 
     def __str__(self) -> str:
         return f"{self.variant}, seed {self.seed}"
@@ -46,7 +47,7 @@ class Plan(Section):
 
 
 class Job(NamedTuple):
-    """A member, with all that training it needs."""
+    """A member of the sweep, with its settings."""
 
     member: Member
     config: Config
@@ -79,6 +80,8 @@ def read_plan(folder: Path) -> Plan:
         record = dict(json.loads(path.read_bytes()))
         require_version(record, path)
         del record["format_version"]
+        if record.get("score"):  # before 0.3.0 no split was recorded, and it was the test split
+            record["score"] = {"split": "test"} | record["score"]
         return Plan.model_validate(record)
     except (ValueError, TypeError, pydantic.ValidationError):
         raise UserError(

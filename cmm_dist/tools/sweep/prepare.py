@@ -1,5 +1,6 @@
-"""Before anything starts: can every run start or resume, and which are left to train?"""
+"""The checks before a sweep starts: whether every run can start or resume, and what is left."""
 
+from enum import StrEnum
 from pathlib import Path
 
 from cmm_dist.config.loader import dump_config
@@ -12,69 +13,92 @@ from cmm_dist.files import write_atomically
 from cmm_dist.log import log
 from cmm_dist.storage.card import locate_model
 from cmm_dist.tools.sweep.expand import Sweep
-from cmm_dist.tools.sweep.plan import Job, write_plan
+from cmm_dist.tools.sweep.plan import Job, Scoring, write_plan
 from cmm_dist.training.entry import preflight
 from cmm_dist.training.resume import checkpoint_to_resume, code_of_run, start_of
 
-_PLACES = ("run.dir", "data.path")  # folders move; the shards' checksum is what counts
+_PLACES = ("run.dir", "data.path")  # folders may move; the shards' checksum is what counts
+# A resumed run may change these, but a finished one was trained with its own.
+_ROUNDING = ("engine.precision", "engine.fp32_states")
+_REMEDY = "Rename the variant, or choose another `out:`"
 
 
-def _is_finished(job: Job, manifest: Manifest) -> bool:
-    """Raises if the folder holds another run than the one that the sweep now describes."""
+class State(StrEnum):
+    TO_TRAIN = "to train"
+    TO_EVALUATE = "to evaluate"  # finished, but with other `eval.*` or `solve.*` settings
+    FINISHED = "finished"
+
+
+def state_of(job: Job, manifest: Manifest) -> State:
+    """Raises UserError if the folder holds another run than the one that the sweep describes."""
     run, config = job.run, job.config
     if not run.is_run():
         if run.path.is_dir() and not run.checkpoints():
             checkpoint_to_resume(run, config, manifest.checksum)  # refuses to overwrite files
-        return False
+        return State.TO_TRAIN
     if not (facts := run.facts())["step"]:
-        return False
+        return State.TO_TRAIN
     then = facts.get("code", {}) | facts.get("began_with", {})
     now = code_of_run(config, manifest.task.name) | start_of(config)
     require_unedited(then, now, str(run.path), "rename the variant or choose another `out:`")
-    changed = [
-        f"{key}={before}"
-        for key, (before, _) in changed_settings(run.config(), config).items()
-        if key not in _PLACES
-    ]
-    if not changed and facts["data"]["checksum"] == manifest.checksum:
-        return facts["status"] == "finished"
-    try:
+    changed = {k: v for k, v in changed_settings(run.config(), config).items() if k not in _PLACES}
+    finished = facts["status"] == "finished"
+    if changed or facts["data"]["checksum"] != manifest.checksum:
         with run.locked():
-            checkpoint_to_resume(run, config, manifest.checksum)
-    except UserError as error:
-        cause = str(error).partition(". Choose another run.dir")[0]
-        raise UserError(f"{cause}. Rename the variant, or choose another `out:`") from None
-    schedule, step = Schedule(config, manifest.base_puzzles), facts["step"]
-    if step > schedule.total_steps and any(word.startswith("train.") for word in changed):
-        raise UserError(
-            f"{run.path} has taken {step:,} steps, and the sweep now asks for "
-            f"{schedule.total_steps:,}; choose another `out:`"
+            checkpoint_to_resume(run, config, manifest.checksum, _REMEDY)
+        schedule, step = Schedule(config, manifest.base_puzzles), facts["step"]
+        if step > schedule.total_steps and any(key.startswith("train.") for key in changed):
+            raise UserError(
+                f"{run.path} has taken {step:,} steps, and the sweep now asks for "
+                f"{schedule.total_steps:,}. {_REMEDY}"
+            )
+        seconds = max((row["perf/seconds"] for row in run.metrics()), default=0.0)
+        finished &= schedule.finished(step, step * config.train.segments_per_step, seconds)
+    if not finished:
+        return State.TO_TRAIN
+    if rounding := [f"{key}={changed[key][0]}" for key in _ROUNDING if key in changed]:
+        raise UserError(f"{run.path} was trained with {' '.join(rounding)}. {_REMEDY}")
+    evaluation_changed = any(key.startswith(("eval.", "solve.")) for key in changed)
+    return State.TO_EVALUATE if evaluation_changed else State.FINISHED
+
+
+def _require_split(job: Job, manifest: Manifest, scoring: Scoring) -> None:
+    if manifest.count(scoring.split):
+        return
+    remedy = "Build the shards with --test"
+    if scoring.split == "validation":
+        remedy = (
+            "Build the shards with --validation N. For a final result, by which you choose no "
+            "settings, write `score: {split: test}`"
         )
-    seconds = max((row["perf/seconds"] for row in run.metrics()), default=0.0)
-    segments = step * config.train.segments_per_step
-    finished = facts["status"] == "finished" and schedule.finished(step, segments, seconds)
-    if finished:
-        log.warning(f"{run.path} was finished with {' '.join(changed)}, and is left as it is")
-    return finished
+    raise UserError(
+        f"`score:` needs {scoring.split} puzzles, and {job.config.data.path} has none. {remedy}"
+    )
 
 
-def left_to_train(sweep: Sweep, ranks: int) -> list[Job]:
-    left = []
+def check_runs(sweep: Sweep, ranks: int) -> list[State]:
+    """The state of each of the sweep's jobs."""
+    states, unvalidated = [], dict[str, None]()
     for job in sweep.jobs:
         try:
             manifest = preflight(job.config, ranks)
-            if sweep.plan.score and not manifest.count("test"):
-                raise UserError(f"`score:` needs test puzzles, and {job.config.data.path} has none")
-            if _is_finished(job, manifest):
-                continue
-            start = job.config.run.init_from
+            if sweep.plan.score:
+                _require_split(job, manifest, sweep.plan.score)
+            states.append(state := state_of(job, manifest))
+            start = job.config.run.init_from if state is State.TO_TRAIN else None
             # A model within the sweep's folder may be one that an earlier run will write.
             if start and not Path(start).expanduser().is_relative_to(sweep.folder):
                 locate_model(start)
-            left.append(job)
         except UserError as error:
             raise UserError(f"{job.member}: {error}") from None
-    return left
+        if state is State.TO_TRAIN and not (sweep.plan.score or manifest.count("validation")):
+            unvalidated[job.config.data.path] = None
+    for path in unvalidated:
+        log.warning(
+            f"{path} has no validation split, so the table will have no accuracy by which to "
+            "choose settings. Build the shards with --validation N"
+        )
+    return states
 
 
 def write_folders(sweep: Sweep, jobs: list[Job]) -> None:
