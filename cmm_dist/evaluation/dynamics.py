@@ -20,7 +20,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.evaluation.runtime import Unrolled, cells_for, default_slots, unroll, variant
 from cmm_dist.evaluation.scores import Rows, mean_scores, score_answers, select
-from cmm_dist.model.jacobian import mean_diagonal, rademacher
+from cmm_dist.model.gradients import mean_diagonal, rademacher
 from cmm_dist.model.recursion import Recursion, State
 from cmm_dist.tasks import Task
 

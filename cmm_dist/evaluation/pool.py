@@ -10,9 +10,9 @@ from torch import Tensor
 from cmm_dist.config.schema import NoiseConfig
 from cmm_dist.evaluation.protocol import Protocol
 from cmm_dist.evaluation.runtime import cells_for, device_of, to_device, variant
+from cmm_dist.model.halting import Segment
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Recursion, State
-from cmm_dist.model.segment import Segment
 from cmm_dist.tasks.base import hash_boards, scramble
 
 RUN = [

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from cmm_dist.config.schema import ActConfig
+from cmm_dist.model.halting import Segment
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.rules import State
-from cmm_dist.model.segment import Segment
 
 
 class Batch(NamedTuple):

@@ -12,7 +12,7 @@ from cmm_dist.config.schema import ActConfig, Config, ModelConfig, SolveConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.ends import Ends, SequenceEmbeddingAndHeads
 from cmm_dist.model.layers import Block, truncated_normal
-from cmm_dist.model.plain import PlainBlock, require_signature
+from cmm_dist.model.plain import PlainBlock, require_repeatable, require_signature
 from cmm_dist.model.rules import UpdateRule
 from cmm_dist.tasks import Task, require_task
 
@@ -58,6 +58,7 @@ class Network(nn.Module):
             tokens=self.ends.tokens,
             task=self.task,
         )
+        require_repeatable(rule, what)
         require_signature(rule.start, what, "start(self, x)", 1)
         require_signature(rule.cycle, what, "cycle(self, f, state, x)", 3)
         return rule
@@ -76,6 +77,8 @@ class Network(nn.Module):
         named = {*options, *{"task"} & inspect.signature(part).parameters.keys()}
         require_signature(part, what, "__init__(self, config, tokens)", 2, named)
         block: Block = plugins.build(part, self.config, size, options=options, task=self.task)
+        if block.run is Block.run:
+            raise UserError(f"{what} must define run(self, h, w, config)")
         require_signature(block.run, what, "run(self, h, w, config)", 3)
         require_signature(block.see, what, "see(self, inputs)", 1)
         require_signature(block.prepare, what, "prepare(self, w)", 1)

@@ -31,24 +31,25 @@ def require_signature(
         raise UserError(f"{what} must define {wanted}")
 
 
-def _require_fit(mixer: object, name: str) -> None:
-    if not isinstance(mixer, nn.Module):
-        raise UserError(f"the mixer {name} must be a torch.nn.Module, not {type(mixer).__name__}")
-    for part in mixer.modules():
+def require_repeatable(module: object, what: str) -> None:
+    """Refuses a user's module with which a run could not be resumed, or split among ranks."""
+    if not isinstance(module, nn.Module):
+        raise UserError(f"{what} must be a torch.nn.Module, not {type(module).__name__}")
+    for part in module.modules():
         own_rate = getattr(part, "dropout", 0)  # as in attention and recurrent layers
         rate = part.p if isinstance(part, _DropoutNd) else own_rate
         if isinstance(rate, float) and rate:
             raise UserError(
-                f"the mixer {name} has dropout, which no resume could repeat; set its rate to 0, "
+                f"{what} has dropout, which no resume could repeat; set its rate to 0, "
                 "and use model.noise.sigma"
             )
         if isinstance(part, _BatchNorm):
             raise UserError(
-                f"the mixer {name} has batch normalisation, which would make a puzzle's answer "
+                f"{what} has batch normalisation, which would make a puzzle's answer "
                 "depend on its batch; use nn.LayerNorm or nn.GroupNorm"
             )
-    if not all(parameter.requires_grad for parameter in mixer.parameters()):
-        raise UserError(f"the mixer {name} has a frozen parameter; make it a buffer")
+    if not all(parameter.requires_grad for parameter in module.parameters()):
+        raise UserError(f"{what} has a frozen parameter; make it a buffer")
 
 
 class PlainBlock(SwigluBlock):
@@ -60,7 +61,7 @@ class PlainBlock(SwigluBlock):
         super().__init__(config)
         given = {"width": config.hidden_size, "tokens": tokens, "task": task}
         self.mixer = plugins.build(make, options=config.options.model_dump(), **given)
-        _require_fit(self.mixer, config.mixer)
+        require_repeatable(self.mixer, f"the mixer {config.mixer}")
         if config.positions == "rope":
             raise UserError(
                 f"model.positions=rope has no effect on the mixer {config.mixer}; a mixer of your "

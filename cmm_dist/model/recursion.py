@@ -19,16 +19,13 @@ from cmm_dist.config.schema import EngineConfig, ModelConfig, NoiseConfig
 from cmm_dist.config.shapes import calls_per_segment
 from cmm_dist.errors import UserError
 from cmm_dist.model.compiling import compiled
+from cmm_dist.model.gradients import borrow, recomputed
 from cmm_dist.model.layers import Block, Weights
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
-from cmm_dist.model.recompute import recomputed
-from cmm_dist.model.rules import Levels, State, gradient_if
-from cmm_dist.model.sharing import borrow
+from cmm_dist.model.rules import Levels, State, check_cycle, check_start, gradient_if
 
 BlockFunction = Callable[[Tensor, Weights, ModelConfig], Tensor]
-# Names that the carry, or a state from `Recursion.start`, uses beside a rule's own fields.
-_RESERVED = ("x", "inputs", "labels", "segments", "halted", "ids")
 
 
 @dataclass(frozen=True)
@@ -217,9 +214,9 @@ class Recursion:
         state = State(x, zero := torch.zeros_like(x))
         if self.config.initial_state == "fixed":
             fixed = (self._weights[""][name].to(x.dtype) for name in ("initial_h", "initial_l"))
-            state = state._make(zero + vector for vector in fixed)
+            state = State(*(zero + vector for vector in fixed))
         own = self._call_rule("start", x)
-        _check_start(own, x.shape[0], self.config.recursion)
+        check_start(own, x.shape[0], self.config.recursion)
         return state.extended(**own)
 
     def segment(
@@ -266,7 +263,7 @@ class Recursion:
             last_step_only=last_step_only,
         )
         new = self._call_rule("cycle", levels, state, x)
-        _check_cycle(new, state, self.config.recursion)
+        check_cycle(new, state, self.config.recursion)
         return new
 
     # The next three work on a state that also holds `x` and `inputs`, so they need nothing else.
@@ -304,31 +301,43 @@ def _hold_noise(x: Tensor, draws: Draws | None, noise: NoiseConfig) -> tuple[Ten
     return x, noise
 
 
-def _check_start(fields: object, puzzles: int, rule: str) -> None:
-    if not isinstance(fields, dict):
-        found = type(fields).__name__
-        raise UserError(f"`start` of the recursion {rule} must return a dict, not a {found}")
-    for name, tensor in fields.items():
-        if name in _RESERVED or hasattr(State, name) != (name in State._fields) or name[0] == "_":
-            raise UserError(f"the recursion {rule} cannot call a field `{name}`; rename it")
-        if not isinstance(tensor, Tensor) or tensor.shape[:1] != (puzzles,):
-            raise UserError(
-                f"`{name}` from `start` of the recursion {rule} must be a tensor with one row for "
-                f"each puzzle, of shape [{puzzles}, ...]"
-            )
+class _ThroughModules(Recursion):
+    """Calls the blocks and the rule as modules, so that users' hooks on them run."""
+
+    def _function(self, name: str) -> BlockFunction:
+        return self._block(name)
+
+    def _rule(self) -> nn.Module:
+        return self.network.recursion
 
 
-def _check_cycle(new: Any, old: State, rule: str) -> None:
-    if getattr(new, "_fields", None) != old._fields:
-        raise UserError(
-            f"`cycle` of the recursion {rule} must return a state with the fields "
-            f"{', '.join(old._fields)}, as `state._replace(z_h=...)` does"
-        )
-    for name, before, after in zip(old._fields, old, new, strict=True):
-        # z_H and z_L are cast as the carry needs. Any other field must keep its type to resume.
-        changes_type = name not in State._fields and after.dtype != before.dtype
-        if after.shape != before.shape or changes_type:
+class CallableNetwork(Network):
+    """The network as an ordinary module with a `forward`, which is what a `Model` holds."""
+
+    def forward(
+        self, tokens: Tensor, segments: int | None = None, embeddings: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """int64 [B, cells] to the last logits [B, cells, vocabulary] and halting logits [B, 2].
+
+        It runs the model's own segments and cycles without noise, and the gradient passes through
+        every call. A few-shot task needs each puzzle's `embeddings`, [B, width].
+        """
+        segments = self.solve.default_segments if segments is None else segments
+        if segments < 1:
+            raise UserError(f"segments must be 1 or more, not {segments}")
+        if tokens.ndim != 2 or tokens.shape[1] != self.task.seq_len:
             raise UserError(
-                f"`cycle` of the recursion {rule} changed `{name}` from {before.dtype} "
-                f"{list(before.shape)} to {after.dtype} {list(after.shape)}"
+                f"a model of {self.task} takes tokens of shape [B, {self.task.seq_len}], "
+                f"not {list(tokens.shape)}"
             )
+        if (embeddings is not None) != bool(width := self.ends.puzzle_width):
+            wanted = f"needs embeddings, [B, {width}]" if width else "takes no embeddings"
+            raise UserError(f"a model of {self.task} {wanted}")
+        tokens, execution = tokens.long(), Execution(next(self.parameters()).dtype)
+        recursion = _ThroughModules(self, execution).seeing(tokens)
+        recursion.config = self.solve.applied_to(self.config)
+        x = recursion.embed(tokens, embeddings)
+        state = recursion.initial(x)
+        for _ in range(segments):
+            state = recursion.segment(state, x, full_gradient=True)
+        return recursion.read(state.z_h)

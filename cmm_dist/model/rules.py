@@ -22,6 +22,9 @@ from cmm_dist.model.noise import Draws
 from cmm_dist.plugins import register
 from cmm_dist.tasks import Task
 
+# Names that the carry, or a state from `Recursion.start`, uses beside a rule's own fields.
+_RESERVED = ("x", "inputs", "labels", "segments", "halted", "ids")
+
 
 class State(NamedTuple):
     """The state of B puzzles. A rule may add fields, whose first dimension is B too."""
@@ -171,3 +174,33 @@ class AnswerFeedback(UpdateRule):
         chosen = (slot[:, :1] < self.corrupt_slots) & (cell < self.corrupt_cells)
         others = 1 + (token * (self.vocab_size - 1)).long()
         return torch.where(chosen & (answer != inputs), others, answer)
+
+
+def check_start(fields: object, puzzles: int, rule: str) -> None:
+    if not isinstance(fields, dict):
+        found = type(fields).__name__
+        raise UserError(f"`start` of the recursion {rule} must return a dict, not a {found}")
+    for name, tensor in fields.items():
+        if name in _RESERVED or hasattr(State, name) != (name in State._fields) or name[0] == "_":
+            raise UserError(f"the recursion {rule} cannot call a field `{name}`; rename it")
+        if not isinstance(tensor, Tensor) or tensor.shape[:1] != (puzzles,):
+            raise UserError(
+                f"`{name}` from `start` of the recursion {rule} must be a tensor with one row for "
+                f"each puzzle, of shape [{puzzles}, ...]"
+            )
+
+
+def check_cycle(new: Any, old: State, rule: str) -> None:
+    if getattr(new, "_fields", None) != old._fields:
+        raise UserError(
+            f"`cycle` of the recursion {rule} must return a state with the fields "
+            f"{', '.join(old._fields)}, as `state._replace(z_h=...)` does"
+        )
+    for name, before, after in zip(old._fields, old, new, strict=True):
+        # z_H and z_L are cast as the carry needs. Any other field must keep its type to resume.
+        changes_type = name not in State._fields and after.dtype != before.dtype
+        if after.shape != before.shape or changes_type:
+            raise UserError(
+                f"`cycle` of the recursion {rule} changed `{name}` from {before.dtype} "
+                f"{list(before.shape)} to {after.dtype} {list(after.shape)}"
+            )

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from cmm_dist.model.compiling import fusible
-from cmm_dist.model.jacobian import mean_diagonal, rademacher
+from cmm_dist.model.gradients import mean_diagonal, rademacher
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.model.rules import State
 from cmm_dist.objective.segment import SupervisedSegment

@@ -15,8 +15,8 @@ from cmm_dist import edits, plugins
 from cmm_dist.config.schema import ActConfig, ModelConfig, SolveDefaults
 from cmm_dist.errors import UserError
 from cmm_dist.files import sync_folder, write_atomically
-from cmm_dist.model.forward import CallableNetwork
 from cmm_dist.model.network import Network
+from cmm_dist.model.recursion import CallableNetwork
 from cmm_dist.storage.card import CARD, WEIGHTS, Card, locate_model, parts_of, read_folder
 from cmm_dist.storage.embeddings import (
     Embeddings,

@@ -135,7 +135,7 @@ def wandb_logger(config: Config, run: RunFolder) -> Iterator[Callback]:
                 if is_last_try:
                     log.warning(f"wandb failed ({error!r}), and training goes on without it")
             finally:
-                with suppress(Exception):
+                with suppress(Exception, SystemExit):  # it exits if the service was killed
                     importlib.import_module("wandb").teardown()
 
     thread = threading.Thread(target=send_or_warn, daemon=True)
@@ -166,6 +166,7 @@ def _start_wandb(config: Config, run: RunFolder, run_id: str) -> Any:
         name=config.wandb.name or config.run.dir,
         config=settings_of(config),
         allow_val_change=True,
+        reinit="create_new",  # a run whose service was killed must not stay the global one
         settings=wandb.Settings(init_timeout=_START_S, finish_timeout=_UPLOAD_S, **quiet),
     )
     chosen = wandb.setup(wandb.Settings(**quiet)).settings

@@ -129,7 +129,9 @@ def _evaluate(
 ) -> Evaluation:
     config, settings = trainer.config, trainer.config.eval
     model = Predictor(
-        network or trainer.ema.network, config.solve, embeddings=embeddings or trainer.table
+        network or trainer.ema.network,
+        config.solve,
+        embeddings=embeddings or trainer.task_weights.live,
     )
     options = EvalOptions.of(
         split=split,
@@ -137,7 +139,7 @@ def _evaluate(
         segments=config.eval_segments,
         # The size of a training pass: it is known to fit, and its compiled graph exists.
         batch_size=settings.batch_size or trainer.layout.largest_piece,
-        **({"variants": settings.variants} if trainer.table else {}),
+        **_task_options(trainer),
     )
     run = partial(
         evaluate_model,
@@ -156,6 +158,11 @@ def _evaluate(
         metrics["eased"] = world.on_main(eased.metrics)["exact"]
     puzzles, answers = scored.sample()
     return Evaluation(split, metrics, puzzles.inputs, answers, scored.scorer)
+
+
+def _task_options(trainer: Trainer) -> dict[str, Any]:
+    """The settings under `eval` that only the scorer of a few-shot task takes."""
+    return {"variants": trainer.config.eval.variants} if trainer.network.task.few_shot else {}
 
 
 def _eased(shards: Path, split: str, config: Config) -> Iterator[Puzzles]:
@@ -179,7 +186,7 @@ def export(
 def _method(trainer: Trainer) -> str:
     """All that a score depends on and a resumed run may change."""
     settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
-    more = f" eval.variants={settings.variants}" if trainer.table else ""
+    more = "".join(f" eval.{name}={value}" for name, value in _task_options(trainer).items())
     if cycles := trainer.config.solve.h_cycles:
         more += f" solve.h_cycles={cycles}"
     if trainer.config.train.solved_by == "checker":
@@ -241,7 +248,7 @@ def score_best_again(trainer: Trainer, split: str) -> None:
         return
     network, (weights, notes) = copy.deepcopy(trainer.ema.network), found
     network.load_state_dict(weights)
-    embeddings = load_with_embeddings(best)[2] if trainer.table and trainer.world.is_main else None
+    embeddings = load_with_embeddings(best)[2] if trainer.world.is_main else None
     evaluation = evaluate(trainer, split, network, embeddings)
 
     def note_the_score() -> None:

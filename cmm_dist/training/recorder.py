@@ -47,7 +47,7 @@ class Recorder:
         self._facts_lock = threading.Lock()
         self._scores: dict[int, dict[str, Any]] = {}  # of the last evaluation, by its step
         # Puzzle embeddings are gigabytes, so training goes on while they are written.
-        self._writer = stack.enter_context(_Writer(in_background=trainer.table is not None))
+        self._writer = stack.enter_context(_Writer(in_background=bool(trainer.task_weights.live)))
         self._reference = reference_rows(name := self.config.run.compare_with)
         if name and not self._reference:
             log.warning(f"run.compare_with={name} is no run with evaluations, and is left out")
@@ -142,11 +142,11 @@ class Recorder:
 
     def _model(self) -> tuple[dict[str, Any], Network, Embeddings | None]:
         """As it is now. What is written in the background must be a copy."""
-        ema, table = self.trainer.ema.network, self.trainer.table
-        if not table:
+        ema, task_weights = self.trainer.ema.network, self.trainer.task_weights
+        if not task_weights.live:
             return self._notes(), ema, None
         self._writer.make_room()
-        return self._notes(), copy.deepcopy(ema).cpu(), table.copy()
+        return self._notes(), copy.deepcopy(ema).cpu(), task_weights.copy()
 
     def _keep_if_best(self, evaluation: Evaluation, *model: Any) -> None:
         with writing(self.run):

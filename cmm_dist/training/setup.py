@@ -23,11 +23,9 @@ from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
 from cmm_dist.objective.segment import DryRun
 from cmm_dist.storage.checkpoint import read_checkpoint
-from cmm_dist.storage.embeddings import read_embeddings
 from cmm_dist.storage.model_folder import require_shapes
 from cmm_dist.tasks import Task
 from cmm_dist.training.evaluation import evaluation_split
-from cmm_dist.training.init_from import embeddings_from
 from cmm_dist.training.initialize import new_network
 from cmm_dist.training.resume import code_of_run, start_of
 from cmm_dist.training.trainer import Trainer
@@ -84,10 +82,7 @@ def build_trainer(
     trainer = Trainer(
         config, world, network, execution, schedule, snapshot, heartbeat, manifest.task
     )
-    if trainer.table and checkpoint and snapshot:
-        trainer.table.fill(partial(read_embeddings, checkpoint, snapshot.state["embeddings"]))
-    elif trainer.table and config.run.init_from:
-        trainer.table.fill(partial(embeddings_from, config.run.init_from, trainer.table.catalogue))
+    trainer.task_weights.load(checkpoint, snapshot)
     states = " with fp32 states" if execution.state_dtype != execution.dtype else ""
     log.info(
         f"{manifest.task} from {manifest.source}; {facts['parameters']:,} parameters\n"

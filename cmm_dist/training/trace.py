@@ -15,9 +15,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from cmm_dist.config.schema import Config
 from cmm_dist.config.slots import Layout
 from cmm_dist.model.compiling import Function, compiled_by
+from cmm_dist.model.gradients import worth_keeping
 from cmm_dist.model.meter import Meter, Work, bytes_of, tensors_in
 from cmm_dist.model.network import network_to_train
-from cmm_dist.model.recompute import worth_keeping
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.balance import differentiate_apart, measuring_period
 from cmm_dist.objective.segment import DryRun

@@ -1,4 +1,8 @@
-"""One optimizer step, and all the state that it changes. Read `step` beside the paper's loop."""
+"""One optimizer step, and all the state that it changes.
+
+`Trainer.step` is the loop that docs/python.md shows users: take a batch, run the objective, call
+backward, and step. It adds ranks, micro-batches, loss scaling, the EMA and snapshots.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,8 +28,8 @@ from cmm_dist.storage.checkpoint import Snapshot, sections
 from cmm_dist.tasks import Task
 from cmm_dist.training.batches import Batches
 from cmm_dist.training.optimizer import Ema, LossScale, build_optimizer
-from cmm_dist.training.puzzle_table import PuzzleTable
 from cmm_dist.training.tally import StepReport, StepTally
+from cmm_dist.training.task_weights import TaskWeights
 
 
 @dataclass
@@ -83,12 +87,10 @@ class Trainer:
         self.batches = Batches(
             config, share, world.device, progress.segments, lambda: progress.seconds
         )
-        self.table: PuzzleTable | None = None  # `build_trainer` fills it
-        if catalogue := getattr(self.batches.source, "catalogue", None):
+        self.task_weights = TaskWeights()
+        if build := getattr(self.batches.source, "task_weights", None):
             width = network.ends.puzzle_width
-            self.table = PuzzleTable(catalogue, width, self.pieces, world, self.gather)
-            if snapshot:
-                self.table.restore_slot_ids(snapshot.section("slots")["ids"])
+            self.task_weights = build(config, width, self.pieces, world, self.gather)
         self._watch = AuxiliaryWatch(config, self.progress.step)
 
     def step(self, stop: Callable[[], bool], seconds: Callable[[], float]) -> StepReport:
@@ -113,9 +115,7 @@ class Trainer:
                 self.heartbeat()
             progress.segments += 1
 
-        overflowed = self.engine.overflowed
-        if self.table:
-            overflowed = overflowed | self.table.overflowed
+        overflowed = self.task_weights.overflowed(self.engine.overflowed)
         report = tally.reduce(overflowed, stop(), seconds())
         progress.seconds = report.seconds
         self.scale.update(report.overflowed)
@@ -128,10 +128,7 @@ class Trainer:
             # requires_grad = False does not freeze a parameter that ZeRO holds; a rate of 0 does.
             group["lr"] = 0.0 if frozen and group["embedding"] else rate * group.get("share", 1)
         self.engine.step()
-        if self.table:
-            optim = self.config.optim
-            own_rate = 0.0 if frozen else rate * optim.puzzle_emb_lr / optim.lr
-            self.table.step(own_rate, optim.puzzle_emb_weight_decay)
+        self.task_weights.step(0.0 if frozen else rate)
         self.ema.update(self.engine.state_dict(), progress.step)
         if measured:
             self._watch.note(progress.step, report.weights, report.gradient_norms)
@@ -156,9 +153,8 @@ class Trainer:
                 for name, parameter in parameters.items()
                 if name in EMBEDDING
             }
-        carry, puzzles = self.carries[index], None
-        if self.table and batch.ids is not None and self.network.ends.puzzle_width:
-            puzzles = self.table.draw(index, carry.halted, batch.ids)
+        carry = self.carries[index]
+        puzzles = self.task_weights.lookup(index, carry.halted, batch)
         recursion = Recursion(self.network, self.execution, parameters)
         unit = self.scale.value / self.config.train.segments_per_step
         outcome = self.objective.segment(recursion, batch, carry, puzzles, unit)
@@ -174,8 +170,7 @@ class Trainer:
 
     def _skip(self, report: StepReport) -> None:
         self.engine.discard_gradients()
-        if self.table:
-            self.table.discard_gradients()
+        self.task_weights.discard_gradients()
         self.progress.skipped_steps += 1
         broken = [term for term, loss in report.losses.items() if not math.isfinite(loss)]
         # A scale that is merely too high mends itself, however many halvings that takes.
@@ -191,7 +186,7 @@ class Trainer:
             raise Diverged(f"{how} after step {self.progress.step}: {what}")
 
     def snapshot(self) -> Snapshot:
-        """All that a resume needs but the puzzle embeddings, whole on every rank. A collective."""
+        """What a resume needs besides the task's own weights, whole on every rank. A collective."""
         parts = [carry.state_dict() for carry in self.carries]
         carry = {name: self.gather(torch.cat([part[name] for part in parts])) for name in parts[0]}
         tensors = sections(
@@ -199,7 +194,7 @@ class Trainer:
             moments=self.engine.moments(),
             ema=self.ema.network.state_dict(),
             carry=carry,
-            slots={"ids": self.table.slot_ids()} if self.table else {},
+            slots=self.task_weights.slot_state(),
         )
         state = {
             "progress": asdict(self.progress),

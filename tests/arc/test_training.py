@@ -10,7 +10,7 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.storage.run_folder import RunFolder
-from cmm_dist.training.puzzle_table import sign_step
+from cmm_dist.tasks.arc.puzzle_table import sign_step
 from tests import runs
 from tests.arc import tasks
 from tests.ranks import Job, wait_until

@@ -10,10 +10,10 @@ from cmm_dist.errors import UserError
 from cmm_dist.evaluation import evaluate as evaluation
 from cmm_dist.evaluation.options import EvalOptions
 from cmm_dist.storage.model_folder import load_with_embeddings
+from cmm_dist.tasks.arc.puzzle_table import embeddings_from
 from cmm_dist.tasks.arc.shards import read_problems
 from cmm_dist.tools.sweep.plan import Scoring
 from cmm_dist.tools.sweep.scoring import measure
-from cmm_dist.training.init_from import embeddings_from
 from tests import runs
 from tests.arc import tasks
 from tests.ranks import Job

@@ -14,7 +14,7 @@ from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.terms import cross_entropy
 from cmm_dist.storage.model_folder import export_model, load_network, read_notes
 from cmm_dist.storage.official import import_checkpoint, official_name
-from cmm_dist.training.init_from import start_from
+from cmm_dist.training.initialize import start_from
 from tests.data.samples import warnings_logged
 from tests.evaluation import reference_model
 from tests.evaluation.stand_ins import tiny_network

@@ -4,7 +4,7 @@ import torch
 from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import ActConfig, ModelConfig
 from cmm_dist.model.carry import Batch, Carry, draw_min_segments
-from cmm_dist.model.jacobian import mean_diagonal, rademacher
+from cmm_dist.model.gradients import mean_diagonal, rademacher
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion, State

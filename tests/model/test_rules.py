@@ -246,6 +246,40 @@ def test_a_plugin_that_does_not_fit_is_told_what_it_must_define(kind, part, mess
         recursion.step(recursion.start(TOKENS))
 
 
+class TakesWidth(cmm_dist.Block):
+    def __init__(self, width, tokens):
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(width))
+
+
+class WrongAxis(nn.Module):
+    def __init__(self, tokens):
+        super().__init__()
+        self.mix = nn.Linear(tokens, tokens)
+
+    def forward(self, h):
+        return self.mix(h)
+
+
+@pytest.mark.parametrize(("part", "cause"), [(TakesWidth, "TypeError"), (WrongAxis, "multiplied")])
+def test_a_mixer_that_crashes_is_named_with_its_line_before_training(part, cause, tiny_shards):
+    cmm_dist.register("mixer", "wrong")(part)
+    config = load_config("demo", [*SMALL, "model.mixer=wrong", f"data.path={tiny_shards}"])
+
+    with pytest.raises(UserError, match=rf"mixer wrong fails in .*test_rules.py, line .*{cause}"):
+        cmm_dist.new_model(config)
+
+
+def test_fine_tuning_can_add_feedback_without_changing_the_answers(tiny_shards, tmp_path):
+    config = load_config("demo", [*SMALL, f"data.path={tiny_shards}"])
+    before = cmm_dist.new_model(config)
+    words = [f"run.init_from={before.save(tmp_path / 'm')}", "model.recursion=feedback"]
+
+    after = cmm_dist.new_model(load_config(config, [*words, "run.seed=1"]))
+
+    assert after.logits(TOKENS, 3).equal(before.logits(TOKENS, 3))
+
+
 def test_feedback_refuses_a_mixer_without_a_token_for_each_cell():
     with pytest.raises(UserError, match="one token for each cell"):
         recursion_of("model.recursion=feedback", "model.mixer=grid")

@@ -114,6 +114,9 @@ def test_the_notebook_runs_without_deepspeed_or_linux_and_saves_a_model_that_sol
     right, wrong = map(int, re.search(r"(\d+) right and (\d+) wrong", printed).groups())
     assert right >= 10 and wrong >= 1 and right + wrong == 100
     assert (tmp_path / "residuals.png").read_bytes().startswith(b"\x89PNG")
-    status = main(["solve", "--model", str(tmp_path / "my-model"), "231.........1.2.", "--json"])
-    solution = json.loads(capsys.readouterr().out)
-    assert status == (solution["status"] != "solved") and solution["answer"].startswith("231")
+    main(["inspect", str(tmp_path / "data/own_loop"), "--puzzles", "--split=test"])
+    (tmp_path / "test.txt").write_text(capsys.readouterr().out)
+    main(["solve", "--model", str(tmp_path / "my-model"), str(tmp_path / "test.txt"), "--json"])
+    statuses = [json.loads(line)["status"] for line in capsys.readouterr().out.splitlines()]
+    exact = float(re.search(r"exact on new puzzles: ([\d.]+)%", printed)[1])
+    assert len(statuses) == 200 and statuses.count("solved") / 2 >= max(30, exact - 5)

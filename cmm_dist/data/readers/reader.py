@@ -101,7 +101,7 @@ class Reader:
         """Replace the training batches from number `start` on. This rank needs the rows `wanted`.
 
         Return an iterator of inputs and labels that has a `close` method. For a `few_shot` task it
-        also gives identifiers, and has their `catalogue`.
+        also gives identifiers, and has a `task_weights` method that builds their embeddings.
         """
         return None
 

@@ -7,7 +7,7 @@ is seeded by its number, so any batch is found without making those before it.
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -68,6 +68,12 @@ class ArcStream:
         counts = counts[counts > 0]  # all of a task's demonstrations may have been left out
         shifts[counts.cumsum() - 1 - rng.integers(counts)] = 0
         self._shifts, self._epoch = shifts[self._order], epoch
+
+    def task_weights(self, *arguments: Any) -> Any:
+        """The puzzle embeddings that the trainer learns for this stream's identifiers."""
+        from cmm_dist.tasks.arc.puzzle_table import PuzzleTable  # it imports torch
+
+        return PuzzleTable(self.catalogue, *arguments)
 
     def close(self) -> None:
         """It reads ahead of nothing, and so holds nothing open."""

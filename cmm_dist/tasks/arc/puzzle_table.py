@@ -5,14 +5,22 @@ all of it. A pass differentiates a copy of its slots' rows, and a step exchanges
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cmm_dist.data.catalogue import Catalogue
+from cmm_dist.config.schema import Config
+from cmm_dist.data.catalogue import NO_TASK, Catalogue
 from cmm_dist.distributed.world import World
-from cmm_dist.storage.embeddings import Embeddings
+from cmm_dist.log import log
+from cmm_dist.model.carry import Batch
+from cmm_dist.storage.checkpoint import Snapshot
+from cmm_dist.storage.embeddings import Embeddings, read_embeddings
+from cmm_dist.storage.model_folder import load_with_embeddings
+from cmm_dist.training.task_weights import TaskWeights
 
 _ROWS_AT_ONCE = 2**14
 
@@ -30,10 +38,11 @@ def sign_step(table: Tensor, ids: Tensor, gradients: Tensor, rate: float, decay:
     table[rows] = (table[rows] * (1 - rate * decay)).sub_(signs, alpha=rate)
 
 
-class PuzzleTable:
+class PuzzleTable(TaskWeights):
     def __init__(
         self,
         catalogue: Catalogue,
+        config: Config,
         width: int,
         pieces: Sequence[range],
         world: World,
@@ -41,17 +50,27 @@ class PuzzleTable:
     ) -> None:
         """`gather` leads from a rank's share of rows to all slots' rows."""
         self.catalogue, self._pieces, self._world, self._gather = catalogue, pieces, world, gather
+        self._config, self.live = config, self
         self.vectors = torch.zeros(len(catalogue), width, device=world.device)
         self._used = torch.zeros(len(catalogue), dtype=torch.bool, device=world.device)
         # By micro-batch: the identifier in each slot, and what this step's passes have drawn.
         self._slots = [torch.zeros(len(p), dtype=torch.int64, device=world.device) for p in pieces]
         self._drawn: list[list[tuple[Tensor, Tensor]]] = [[] for _ in pieces]
 
-    def draw(self, index: int, halted: Tensor, offered: Tensor) -> Tensor:
-        """The vectors of a micro-batch's slots, [B, width], once the halted ones are refilled."""
-        ids = self._slots[index] = torch.where(halted, offered, self._slots[index])
+    def load(self, checkpoint: Path | None, snapshot: Snapshot | None) -> None:
+        if checkpoint and snapshot:
+            ids = snapshot.section("slots")["ids"].to(self._world.device)
+            self._slots = [ids[piece.start : piece.stop] for piece in self._pieces]
+            self._fill(partial(read_embeddings, checkpoint, snapshot.state["embeddings"]))
+        elif model := self._config.run.init_from:
+            self._fill(partial(embeddings_from, model, self.catalogue))
+
+    def lookup(self, micro_batch: int, halted: Tensor, batch: Batch) -> Tensor | None:
+        if batch.ids is None or not self.vectors.shape[1]:  # model.prefix_len=0 leaves no room
+            return None
+        ids = self._slots[micro_batch] = torch.where(halted, batch.ids, self._slots[micro_batch])
         vectors = self.vectors[ids].requires_grad_()
-        self._drawn[index].append((ids, vectors))
+        self._drawn[micro_batch].append((ids, vectors))
         return vectors
 
     def _gradients(self) -> tuple[Tensor, Tensor]:
@@ -61,13 +80,14 @@ class PuzzleTable:
         gradients = [torch.stack([_gradient(leaf) for _, leaf in passes], 1) for passes in drawn]
         return torch.cat(ids), torch.cat(gradients)
 
-    @property
-    def overflowed(self) -> Tensor:
+    def overflowed(self, in_network: Tensor) -> Tensor:
         finite = [_gradient(leaf).isfinite().all() for each in self._drawn for _, leaf in each]
-        return ~torch.stack(finite).all() if finite else self._used.new_zeros(())
+        return in_network | ~torch.stack(finite).all() if finite else in_network
 
-    def step(self, rate: float, decay: float) -> None:
-        """A collective. Only signs count, so the loss scale need not be taken out."""
+    def step(self, learning_rate: float) -> None:
+        """Only signs count, so the loss scale need not be taken out."""
+        optim = self._config.optim
+        rate, decay = learning_rate * optim.puzzle_emb_lr / optim.lr, optim.puzzle_emb_weight_decay
         if rate and any(self._drawn):
             ids, gradients = (self._gather(part).flatten(0, 1) for part in self._gradients())
             sign_step(self.vectors, ids, gradients, rate, decay)
@@ -80,12 +100,8 @@ class PuzzleTable:
     def of(self, ids: np.ndarray) -> np.ndarray:
         return self.vectors[torch.from_numpy(ids).to(self.vectors.device)].cpu().numpy()
 
-    def slot_ids(self) -> Tensor:
-        """Of all slots. A collective."""
-        return self._gather(torch.cat(self._slots))
-
-    def restore_slot_ids(self, ids: Tensor) -> None:
-        self._slots = [ids[p.start : p.stop].to(self._world.device) for p in self._pieces]
+    def slot_state(self) -> dict[str, Tensor]:
+        return {"ids": self._gather(torch.cat(self._slots))}
 
     def copy(self) -> Embeddings:
         """On the host, and of the rows that have ever been set."""
@@ -95,7 +111,7 @@ class PuzzleTable:
             vectors[chunk] = self.vectors[ids[chunk]]
         return Embeddings(self.catalogue, ids.cpu().numpy(), vectors.numpy())
 
-    def fill(self, read: Callable[[], Embeddings]) -> None:
+    def _fill(self, read: Callable[[], Embeddings]) -> None:
         """Rank 0 calls `read`, and sends the rows in pieces. A collective."""
         held: list[Embeddings] = []
 
@@ -107,6 +123,25 @@ class PuzzleTable:
             sent = self._world.on_main(lambda c=chunk: (held[0].ids[c], held[0].vectors[c]))  # type: ignore[misc]
             ids, vectors = (torch.tensor(part, device=self._world.device) for part in sent)
             self.vectors[ids], self._used[ids] = vectors, True
+
+
+def embeddings_from(model: str, catalogue: Catalogue) -> Embeddings:
+    """The model's puzzle embeddings under new identifiers. New ones start at the others' mean."""
+    source = load_with_embeddings(model)[2]
+    assert source, "`start_from` has seen that the task is the same"
+    places = catalogue.places_in(source.catalogue)
+    ids = np.flatnonzero(catalogue.owners != NO_TASK)
+    vectors, new = source.of(places[ids]), places[ids] == 0
+    vectors[new] = source.vectors.sum(0, dtype=np.float64) / max(len(source.ids), 1)
+    log.info(
+        f"{len(ids) - new.sum():,} puzzle embeddings come from {model}, and {new.sum():,} are new"
+    )
+    if lost := int((source.catalogue.owners != NO_TASK).sum()) - len(set(places.tolist()) - {0}):
+        log.warning(
+            f"{lost:,} embeddings of {model} are of tasks or variants that these shards lack, and "
+            "are dropped. To keep them, name its shards or data folder after `cmm shards --train`"
+        )
+    return Embeddings(catalogue, ids, vectors)
 
 
 def _gradient(leaf: Tensor) -> Tensor:
