@@ -12,8 +12,11 @@ from pathlib import Path
 import torch
 
 from benchmarks import counts, grid, machines, precision, puzzles, training
+from cmm_dist.errors import UserError
 from cmm_dist.model.hardware import choose_precision, describe_device, tune_cpu
+from cmm_dist.outputs import OutputFile
 
+RESULTS = OutputFile("make bench", rb'\{\n  "hardware": [^\n]*\n  "rows": ')
 CASES = {
     case.__name__: case
     for case in (
@@ -50,6 +53,11 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("runs/bench.json"))
     args = parser.parse_args()
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        RESULTS.check(args.out)
+    except UserError as error:
+        parser.error(str(error))
 
     os.environ["OMP_NUM_THREADS"] = "1"
     tune_cpu(threads=1)
@@ -78,8 +86,7 @@ def main() -> None:
             for row in CASES[name](bench):
                 print(row, flush=True)
                 rows.append(asdict(row) | {"median": row.median})
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    args.out.write_text(json.dumps({"hardware": hardware, "rows": rows}, indent=2) + "\n")
+    RESULTS.write(args.out, json.dumps({"hardware": hardware, "rows": rows}, indent=2) + "\n")
 
 
 main()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from cmm_dist.errors import UserError, explained
+from cmm_dist.errors import UserError
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _LEASE_S = 30.0
@@ -24,19 +24,6 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def require_place(path: Path, flag: str = "") -> None:
-    """Of a file that the user asked for: refuse it before the work is done, not after."""
-    if path.is_dir() or not path.parent.is_dir():
-        problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
-        raise UserError(f"cannot write {f'{flag} {path}'.lstrip()}: {problem}")
-
-
-def write_result(path: Path, content: bytes | str, remedy: str = "") -> None:
-    """`write_atomically`, with a message for a disk that fails."""
-    with explained(f"cannot write {path}", remedy):
-        write_atomically(path, content)
 
 
 def sync_folder(folder: Path) -> None:

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 
 import cmm_dist
 from cmm_dist.cli import main
@@ -79,6 +80,15 @@ def test_a_report_replaces_an_earlier_report_and_nothing_else(
     (tmp_path / name).unlink()
     assert main(words) == main(words) == 0
     assert (tmp_path / name).exists()
+
+
+def test_solve_draws_over_neither_its_own_maze_nor_another_picture(tmp_path, capsys):
+    for name in ("maze.png", "photo.png"):
+        Image.new("L", (5, 5), "white").save(tmp_path / name)
+    before = contents(tmp_path)
+    for name, cause in (("maze.png", "would replace the input"), ("photo.png", "left alone")):
+        assert main(["solve", str(tmp_path / "maze.png"), f"--picture={tmp_path / name}"]) == 2
+        assert cause in capsys.readouterr().err and contents(tmp_path) == before
 
 
 def test_an_export_leaves_another_programs_onnx_file_alone(tmp_path, capsys):

@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.puzzles import Puzzles, Spool, has_label, row_type, to_puzzles
 from cmm_dist.data.readers.files import GROUPS, INPUTS, locate_split, splits_in
 from cmm_dist.data.readers.reader import find_reader, kind_for_values
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles
 from cmm_dist.data.recipe import DEFAULT_COUNT, USUAL, Recipe
-from cmm_dist.data.rows import Spool, has_label, row_type, to_puzzles
 from cmm_dist.data.selection import Splits, generated, random_stream
 from cmm_dist.data.shards.augment import augmented
 from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest

@@ -11,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cmm_dist.data.puzzles import Puzzles, block_rows
+from cmm_dist.data.puzzles import Puzzles, Spool, block_rows, to_rows
 from cmm_dist.data.readers.sources import PuzzleSource
 from cmm_dist.data.recipe import DEFAULT_COUNT, Recipe
-from cmm_dist.data.rows import Spool, to_rows
 from cmm_dist.data.shards.manifest import SPLITS
 from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, keys_of
 from cmm_dist.errors import UserError

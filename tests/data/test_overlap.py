@@ -80,6 +80,19 @@ def test_training_puzzles_that_equal_a_test_puzzle_are_removed_and_counted(tmp_p
     assert count_overlap(tmp_path / "kept", "test") == 4
 
 
+def test_a_score_on_overlapping_shards_says_so(tmp_path, capsys):
+    puzzles = sample("sudoku", 9, 6)
+    files = {"train": saved(tmp_path / "a.csv", puzzles[:4])}
+    files["test"] = saved(tmp_path / "b.csv", puzzles[2:])
+    out = cmm_dist.build_shards(tmp_path / "s", augment=0, keep_overlap=True, **files)
+    words = ["eval", "sudoku-lean", str(out), "--segments=1"]
+
+    assert main(words) == 0
+    assert "2 of the test puzzles are also in the training split" in capsys.readouterr().out
+    assert main([*words, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["overlap"] == 2
+
+
 def test_a_build_that_would_leave_no_training_puzzle_is_refused(tmp_path):
     with pytest.raises(UserError, match=r"none would be left.*--keep-overlap"):
         cmm_dist.build_shards(tmp_path / "s", train=pairs(range(9)), test=pairs(range(20)))

@@ -25,7 +25,7 @@ def folder(tmp_path_factory):
     out = tmp_path_factory.mktemp("stream") / "shards"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shards, "SHARD_BYTES", 50_000)
-        patch.setattr("cmm_dist.data.rows.block_rows", lambda task: 16)
+        patch.setattr("cmm_dist.data.puzzles.block_rows", lambda task: 16)
         build_shards(Recipe(out, "maze", generate=True, size=8, count=BASE, test_count=40))
     return out
 

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.data.puzzles import block_rows
+from cmm_dist.data.puzzles import block_rows, has_label, row_type
 from cmm_dist.data.readers import tables
 from cmm_dist.data.readers.files import GROUPS, INPUTS, PUZZLES, File, Record, load_integers
 from cmm_dist.data.readers.layout import Layout
 from cmm_dist.data.readers.notation import EMPTY, NUMBERS, Notation, spreadsheet_damage, written
 from cmm_dist.data.readers.reader import Block, Fault, Opened, Reader, batches, without
-from cmm_dist.data.rows import has_label, row_type
 from cmm_dist.errors import UserError
 from cmm_dist.log import log
 from cmm_dist.tasks import Task

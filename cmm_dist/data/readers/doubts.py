@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cmm_dist.data.puzzles import has_label, row_type
 from cmm_dist.data.readers.boards import keeps_clues
-from cmm_dist.data.rows import has_label, row_type
 from cmm_dist.log import log
 from cmm_dist.tasks import Task
 

@@ -10,9 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cmm_dist import plugins
-from cmm_dist.data.puzzles import block_rows
+from cmm_dist.data.puzzles import block_rows, row_type
 from cmm_dist.data.readers.files import File, Record
-from cmm_dist.data.rows import row_type
 from cmm_dist.tasks import Task, kind_named, kinds
 from cmm_dist.tasks.base import ParseError
 
@@ -26,7 +25,7 @@ class Fault(NamedTuple):
 
 
 Block = tuple[np.ndarray, list[Fault]]
-"""Rows as `data.rows` describes them, and the records among them that gave no row."""
+"""Rows as `data.puzzles` describes them, and the records among them that gave no row."""
 
 
 class Opened(NamedTuple):

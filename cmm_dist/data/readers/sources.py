@@ -13,7 +13,7 @@ import numpy as np
 
 from cmm_dist import plugins
 from cmm_dist.data.catalogue import Catalogue
-from cmm_dist.data.puzzles import Puzzles
+from cmm_dist.data.puzzles import Puzzles, has_label, row_type, to_puzzles, to_rows
 from cmm_dist.data.readers.doubts import Doubts
 from cmm_dist.data.readers.files import File, array_folders, locate_split, open_file
 from cmm_dist.data.readers.reader import (
@@ -28,7 +28,6 @@ from cmm_dist.data.readers.reader import (
     reader_for,
     without,
 )
-from cmm_dist.data.rows import has_label, row_type, to_puzzles, to_rows
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cmm_dist.data.puzzles import Puzzles
-from cmm_dist.data.rows import Spool
+from cmm_dist.data.puzzles import Puzzles, Spool
 from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, keys_of
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import PADDING, hash_boards

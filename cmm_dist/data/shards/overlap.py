@@ -86,16 +86,6 @@ def keys_of(
     return np.concatenate([np.empty(0, np.uint64), *map(key, blocks)])
 
 
-def classes_of(task: Task, questions: np.ndarray, signatures: np.ndarray) -> np.ndarray:
-    """uint64 [n]: keys that are equal just where a symmetry takes one question to the other."""
-    classes = signatures.copy()
-    if task.has("signature"):
-        _, inverse, counts = np.unique(signatures, return_inverse=True, return_counts=True)
-        shared = counts[inverse] > 1
-        classes[shared] = keys_of(task, task.identity, questions[shared])
-    return classes
-
-
 def measure_overlap(
     task: Task, train: Iterable[np.ndarray], held_out: np.ndarray
 ) -> dict[str, int]:
@@ -107,8 +97,8 @@ def measure_overlap(
     shared = np.concatenate([held_out[:0], *(block[members.holds(block)] for block in train)])
     if not len(shared):
         return {"equivalent": 0, "identical": 0}
-    boards = (keys_of(task, hash_boards, questions) for questions in (held_out, shared))
+    boards, trained_on = (keys_of(task, hash_boards, each) for each in (held_out, shared))
     return {
         "equivalent": int(PuzzleSet(task, shared).holds(held_out).sum()),
-        "identical": int(np.isin(*boards).sum()),
+        "identical": int(np.isin(boards, trained_on).sum()),
     }

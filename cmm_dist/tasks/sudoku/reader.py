@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from cmm_dist.data.puzzles import row_type
 from cmm_dist.data.readers.boards import BoardReader, Encoding
 from cmm_dist.data.readers.files import File
 from cmm_dist.data.readers.notation import Notation
 from cmm_dist.data.readers.reader import Block, Opened, without
-from cmm_dist.data.rows import row_type
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.groups import Groups
