@@ -15,8 +15,10 @@ from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_embeddings
 
 _GB = 1e9
-# The allocator holds more than the tensors do, because freed blocks do not always fit new ones.
-_FRAGMENTATION = 1.3
+# Allocators hold more than the tensors do, because freed blocks do not always fit new ones. On a
+# CPU we measured 1.2 times as much after the first cycles, and 1.7 times after a few hundred.
+_FRAGMENTATION = {"cpu": 2.0, "cuda": 1.3}
+_THREAD_BYTES = 72 * 2**20  # the address space that glibc reserves for a thread's stack and heap
 # No built-in network holds this many float32 copies of its state or of its logits. A batch that
 # fits under this bound skips the estimate, which takes a second or two.
 _MOST_COPIES = 100
@@ -33,7 +35,7 @@ def require_memory(recursion: Recursion, batch_size: int, gradient: bool = False
     numbers = batch_size * (state_size(recursion) + task.seq_len * task.vocab_size)
     if 4 * _MOST_COPIES * numbers * calls <= free:
         return
-    needed = _FRAGMENTATION * peak_bytes(recursion, batch_size) * calls
+    needed = _FRAGMENTATION[device.type] * peak_bytes(recursion, batch_size) * calls
     remedy = "use smaller puzzles, or a machine with more memory"
     if gradient:
         remedy = "leave out --dynamics"
@@ -83,7 +85,8 @@ def _under_ulimits() -> list[int]:
         return []
     process = psutil.Process()
     used = process.memory_info()
-    limits = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
+    threads = _THREAD_BYTES * (torch.get_num_threads() - 1)
+    limits = {psutil.RLIMIT_AS: used.vms + threads, psutil.RLIMIT_DATA: used.data}
     caps = ((process.rlimit(kind)[0], taken) for kind, taken in limits.items())
     return [cap - taken for cap, taken in caps if cap != psutil.RLIM_INFINITY]
 

@@ -43,6 +43,7 @@ class Predictor:
         self.defaults = network.solve = solve or SolveConfig()
         self.embeddings, self.notes, self.precision = embeddings, dict(notes or {}), precision
         self.folder: Path | None = None  # from which it was loaded
+        self._resized: tuple[Any, Network] = None, network
 
     @property
     def config(self) -> ModelConfig:
@@ -75,7 +76,11 @@ class Predictor:
 
     def test_network(self, task: Task | None = None) -> Network:
         """A view that shares the weights, with the test-time settings and room for `task`."""
-        view = copy.copy(self.network.for_puzzles(task or self.task))
+        # Resizing builds a network, which is too slow to do in every step of a user's loop.
+        key = task or self.task, self.device, [*map(id, self.network.parameters())]
+        if key != self._resized[0]:
+            self._resized = key, self.network.for_puzzles(task or self.task)
+        view = copy.copy(self._resized[1])
         view.config = self.config
         return view
 

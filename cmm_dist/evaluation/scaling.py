@@ -21,9 +21,9 @@ from cmm_dist.evaluation import runtime
 from cmm_dist.evaluation.options import EvalOptions, RunOptions, ScalingOptions
 from cmm_dist.evaluation.predictor import Predictor
 from cmm_dist.evaluation.protocol import Protocol
-from cmm_dist.evaluation.scorer import Data, Scorer, scorer_for
+from cmm_dist.evaluation.scorer import Data, Part, Scorer, scorer_for
 from cmm_dist.evaluation.scores import Figures, Rows, join_rows, score_answers, summarise_scores
-from cmm_dist.evaluation.search import Goal, made, search
+from cmm_dist.evaluation.search import Goal, made
 from cmm_dist.evaluation.tables import describe_data
 from cmm_dist.model.meter import Meter
 from cmm_dist.model.recursion import Recursion
@@ -57,9 +57,8 @@ def measure_scaling(
     scored: dict[tuple[str, int, Protocol], list[Rows]] = defaultdict(list)
     done = 0
     for part in parts:
-        puzzles = Puzzles(scorer.task, part.questions, *part.about)
         for count, each in recursions.items():
-            for answer, protocol, rows in _score_grid(scorer, each, puzzles, options, slots):
+            for answer, protocol, rows in _score_grid(scorer, each, part, options, slots):
                 scored[answer, count, protocol].append(rows)
         on_progress(done := done + len(part), options.limit)
     flops = {count: segment_flops(each, part.questions[:1]) for count, each in recursions.items()}
@@ -100,13 +99,13 @@ def segment_flops(recursion: Recursion, question: np.ndarray) -> float:
 
 
 def _score_grid(
-    scorer: Scorer, recursion: Recursion, puzzles: Puzzles, options: ScalingOptions, slots: int
+    scorer: Scorer, recursion: Recursion, part: Part, options: ScalingOptions, slots: int
 ) -> Iterator[tuple[str, Protocol, Rows]]:
     """Score the fixed answer and the picked one under each protocol of the grid."""
     task, budgets, largest = scorer.task, sorted(set(options.segments)), scorer.protocol
     picker = "checker" if task.has("check") else "halting"
-    boards, counts = scorer.boards(puzzles.inputs)
-    runs = _Runs(recursion, boards, budgets, slots, "accepted" if task.has("check") else "halted")
+    puzzles, (boards, counts) = Puzzles(task, part.questions, *part.about), scorer.boards(part)
+    runs = _Runs(scorer, recursion, boards, budgets, slots)
 
     def score(protocol: Protocol, by_budget: Attempts) -> Iterator[tuple[str, Protocol, Rows]]:
         for budget, attempts in by_budget.items():
@@ -142,15 +141,16 @@ class _Runs:
     """Computes one run at a time, and keeps what a search with each budget would have found."""
 
     def __init__(
-        self, recursion: Recursion, boards: np.ndarray, budgets: list[int], slots: int, pick: str
+        self, scorer: Scorer, recursion: Recursion, boards: Part, budgets: list[int], slots: int
     ) -> None:
-        self.recursion, self.boards, self.budgets = recursion, boards, budgets
-        self.slots, self.pick = slots, pick
-        self.goal = Goal(halting_pick=pick == "halted", fixed=tuple(budgets))
+        self.scorer, self.recursion, self.boards = scorer, recursion, boards
+        self.budgets, self.slots = budgets, slots
+        self.pick = "accepted" if scorer.task.has("check") else "halted"
+        self.goal = Goal(halting_pick=self.pick == "halted", fixed=tuple(budgets))
 
     def _search(self, rows: Any, protocol: Protocol, **goal: int) -> np.ndarray:
         how = protocol, replace(self.goal, **goal), self.slots  # type: ignore[arg-type]
-        return np.concatenate([*search(self.recursion, self.boards[rows], *how)])
+        return np.concatenate([*self.scorer.search(self.recursion, self.boards[rows], *how)])
 
     def _cut_at(self, budget: int, attempts: np.ndarray) -> np.ndarray:
         """What one run would have found, had it ended after `budget` segments."""

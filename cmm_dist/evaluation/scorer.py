@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from cmm_dist.config.schema import SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
@@ -22,7 +23,7 @@ from cmm_dist.evaluation import runtime, tables
 from cmm_dist.evaluation.memory import require_memory
 from cmm_dist.evaluation.options import EvalOptions, SolveOptions
 from cmm_dist.evaluation.predictor import Predictor
-from cmm_dist.evaluation.protocol import choose_protocol
+from cmm_dist.evaluation.protocol import Protocol, choose_protocol
 from cmm_dist.evaluation.scores import Figures, Rows, join_rows
 from cmm_dist.evaluation.search import Goal, first_made, made, search
 from cmm_dist.evaluation.solution import Solution, WaitNotice
@@ -49,6 +50,12 @@ class Part:
     def __len__(self) -> int:
         return len(self.questions)
 
+    def __getitem__(self, rows: Any) -> "Part":
+        about = tuple(None if array is None else array[rows] for array in self.about)
+        return Part(
+            self.questions[rows], about, None if self.embeddings is None else self.embeddings[rows]
+        )
+
 
 class Scorer:
     """Scores boards against their labels. A task can name a subclass as its `scorer`.
@@ -63,7 +70,7 @@ class Scorer:
     def __init__(self, model: Predictor, options: SolveOptions) -> None:
         self.model, self.options = model, options
         self.task_options = options.for_task(model.task)
-        self._warned = False
+        self._warned = self._refuses_overflow = False
         self.use(model.task)
 
     def use(self, task: Task) -> None:
@@ -105,12 +112,13 @@ class Scorer:
     def _votes(self) -> bool:
         return (type(self).ask, type(self).choose) != (Scorer.ask, Scorer.choose)
 
-    def boards(self, questions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def boards(self, part: Part) -> tuple[Part, np.ndarray]:
         """All the boards that the network gets, and how many of them belong to each question."""
         if not self._votes:
-            return questions, np.ones(len(questions), int)
-        boards = [self.ask(question) for question in questions]
-        return np.concatenate(boards).astype(questions.dtype), np.array([*map(len, boards)])
+            return part, np.ones(len(part), int)
+        boards = [self.ask(question) for question in part.questions]
+        joined = np.concatenate(boards).astype(part.questions.dtype)
+        return Part(joined, ()), np.array([*map(len, boards)])
 
     def vote(self, questions: np.ndarray, attempts: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Join the attempts at `boards` into one attempt for each question."""
@@ -154,23 +162,37 @@ class Scorer:
         slots: int,
         on_segment: Callable[[], None] = lambda: None,
     ) -> Iterator[np.ndarray]:
-        """Run `search` on a part, and yield the attempts at its questions as they finish."""
-        boards, counts = self.boards(part.questions)
-        found = search(
-            recursion, boards, self.protocol, self.goal, slots, part.embeddings, on_segment
-        )
+        """Yield an attempt for each of the part's questions, after any vote."""
+        boards, counts = self.boards(part)
+        found = self.search(recursion, boards, self.protocol, self.goal, slots, on_segment)
         for attempts in [np.concatenate([*found])] if self._votes else found:
-            if attempts["diverged"].any() and not self._warned:
-                self._warned = True
-                log.warning(
-                    "the network's state is not finite for some puzzles; try --precision fp32"
-                )
             yield self.vote(part.questions, attempts, counts)
+
+    def search(
+        self,
+        recursion: Recursion,
+        boards: Part,
+        protocol: Protocol,
+        goal: Goal,
+        slots: int,
+        on_segment: Callable[[], None] = lambda: None,
+    ) -> Iterator[np.ndarray]:
+        """Yield the network's attempts at some boards, as they finish."""
+        given = boards.questions, protocol, goal, slots, boards.embeddings, on_segment
+        for attempts in search(recursion, *given):
+            if attempts["diverged"].any() and not self._warned:
+                if self._refuses_overflow:
+                    raise UserError("the network's state overflows in fp16; use --precision fp32")
+                self._warned = True
+                log.warning("the network's state is not finite for some puzzles: it has diverged")
+            yield attempts
 
     def prepare(
         self, recursion: Recursion, blocks: Iterable[runtime.Block], slots: int
     ) -> tuple[Recursion, Iterator[runtime.Block]]:
         """Refuse work that cannot fit in memory, and compile if that pays. Returns all `blocks`."""
+        # A trainer never calls this: it scores in its own precision, and its run must go on.
+        self._refuses_overflow = recursion.execution.dtype == torch.float16
         protocol = self.protocol
         seen, blocks = runtime.look_ahead(blocks, slots)
         # Restarts take at most half of their number in slots, and a vote an unknown number.

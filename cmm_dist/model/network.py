@@ -85,20 +85,34 @@ class Network(nn.Module):
         return block
 
     @property
+    def takes_longer(self) -> bool:
+        """Whether it takes longer sequences than it trained on, because its positions are RoPE."""
+        uses_rope = (
+            self.config.rotary and "rope_theta" not in block_class(self.config.mixer).ignores
+        )
+        return uses_rope and self.task.at_any_length is not self.task
+
+    @property
     def takes(self) -> Task | str:
-        """What to ask readers for: its task, at any size if its weights do not depend on that."""
-        return self.task.at_any_size if block_class(self.config.mixer).any_size else self.task
+        """What to ask readers for: its task, at any size or length that its weights allow."""
+        if block_class(self.config.mixer).any_size:
+            return self.task.at_any_size
+        return self.task.at_any_length if self.takes_longer else self.task
 
     def for_puzzles(self, task: Task) -> "Network":
-        """The same weights for the boards of `task`, if it takes any size; else itself."""
-        resizes = block_class(self.config.mixer).any_size and task.name == self.task.name
-        if task == self.task or not resizes:
+        """A network with the same weights for the boards of `task`, or itself if there is none."""
+        any_size = block_class(self.config.mixer).any_size
+        grows = self.takes_longer and task.size > self.task.size
+        if task == self.task or task.name != self.task.name or not (any_size or grows):
             return self
         require_task(sized := self.task.resized(task), task)
-        with torch.device("meta"):
+        # The new weights are thrown away, but RoPE's longer tables must really be computed.
+        with torch.device("cpu" if grows else "meta"), torch.random.fork_rng(devices=[]):
             network = type(self)(self.config, sized, self.act)
         if [p.shape for p in network.parameters()] != [p.shape for p in self.parameters()]:
             return self  # its symbols depend on the size
+        if grows:
+            network.to(next(self.parameters()))
         network.load_state_dict(self.state_dict(keep_vars=True), assign=True)
         return network
 

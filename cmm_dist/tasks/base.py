@@ -320,6 +320,11 @@ class Task:
         """What readers are asked for, by a model of this task whose weights fit any size."""
         return self.name
 
+    @property
+    def at_any_length(self) -> Task:
+        """What readers are asked for, by a model that also takes longer sequences than its own."""
+        return self
+
     def resized(self, like: Task) -> Task:
         """This task, with room for the boards of another of its name."""
         return dataclasses.replace(self, size=like.size)

@@ -1,5 +1,6 @@
 """`cmm eval`, `cmm solve` and `cmm_dist.load`, on a small model that really solves."""
 
+import csv as csv_module
 import io
 import json
 import subprocess
@@ -13,9 +14,10 @@ from torch.nn import functional as F
 
 import cmm_dist
 from cmm_dist.cli import main
-from cmm_dist.config.schema import SolveDefaults
+from cmm_dist.config.schema import SolveConfig, SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.errors import UserError
+from cmm_dist.evaluation.model import Model
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.model_folder import export_model
 from cmm_dist.tasks import get_task
@@ -204,14 +206,114 @@ def test_logits_are_float32_whatever_the_precision(model):
             cmm_dist.load(model).logits(bad, 1)
 
 
+def test_every_method_and_command_runs_the_models_own_segments_and_cycles(cmm, tmp_path, csv):
+    network = cmm_dist.load(export(tmp_path / "m", tiny_network())).network
+    live = Model(network, SolveConfig(segments=3, h_cycles=2), precision="fp32")
+    folder, tokens = live.save(tmp_path / "m"), torch.tensor(PUZZLES.inputs).long()
+    expected = Model(tiny_network(h_cycles=6)).logits(tokens, 1)[0]
+    cell = (expected.argmax(-1).numpy() == PUZZLES.labels).mean()
+
+    for model in (live, cmm_dist.load(folder, precision="fp32")):
+        assert model.segments == len(model.states(tokens).z_h) == 3
+        assert model.solve(TEXTS[0])[0].segments == 3
+        torch.testing.assert_close(model.logits(tokens)[-1], expected)
+        torch.testing.assert_close(model.network(tokens)[0], expected)
+        assert cmm_dist.evaluate(model, csv)["cell"] == cell
+    assert cmm("eval", folder, csv, "--precision=fp32", "--json")[0]["cell"] == cell
+
+
+def test_a_live_model_is_scored_as_it_is_now_and_can_train_on(model, csv):
+    live = cmm_dist.load(model)
+    assert cmm_dist.evaluate(live, csv, segments=3)["exact"] == 0.5
+
+    live.network.ends.head.data.zero_()
+
+    assert cmm_dist.evaluate(live, csv, segments=3, precision="fp32")["exact"] == 0
+    assert live.precision == "auto" and all(w.requires_grad for w in live.network.parameters())
+    with pytest.raises(UserError, match="cannot evaluate a CallableNetwork"):
+        cmm_dist.evaluate(live.network, csv)
+
+
+@pytest.mark.parametrize("precision", ["auto", "bf16"])
+def test_the_dynamics_of_each_row_are_of_the_run_that_was_scored(
+    cmm, model, csv, tmp_path, precision
+):
+    flags = ["--segments=3", "--batch-size=3", "--singular-values=0", f"--precision={precision}"]
+
+    (report,) = cmm(
+        "eval", model, csv, *flags, "--dynamics", "--rows", tmp_path / "r.csv", "--json"
+    )
+
+    with (tmp_path / "r.csv").open() as file:
+        rows = list(csv_module.DictReader(file))
+    assert report["precision"] == precision.replace("auto", "fp32")
+    assert report["dynamics"][-1]["cell"] == report["cell"]
+    assert [row["outcome"][:5] for row in rows] == ["right"] * 4 + ["wrong"] * 4
+    assert sum(outcome["puzzles"] for outcome in report["outcomes"]) == 8
+    assert all(float(row["spectral_radius"]) > 0 for row in rows)
+    loaded = cmm_dist.load(model)
+    z_h = loaded.states(PUZZLES.inputs, 4).z_h  # a segment of this model is one cycle
+    residuals = (z_h[3] - z_h[2]).square().mean((1, 2)).sqrt().tolist()
+    tolerance = 0.03 if precision == "bf16" else 1e-5
+    assert [float(row["residual"]) for row in rows] == pytest.approx(residuals, abs=tolerance)
+
+
+def test_a_score_on_shards_that_overlap_says_so_beside_the_figures(cmm, model, csv, tmp_path):
+    shards = cmm_dist.build_shards(
+        tmp_path / "s", train=csv, test=csv, augment=0, keep_overlap=True
+    )
+
+    assert "8 of the test puzzles are also in the training split" in cmm("eval", model, shards)
+    assert [cmm("eval", model, data, "--json")[0]["overlap"] for data in (shards, csv)] == [8, 0]
+
+
+def test_an_overflow_in_fp16_is_an_error_and_no_score(tmp_path, csv):
+    network = tiny_network()
+    network.low[0].channel_in.data.mul_(1e3)
+
+    assert cmm_dist.evaluate(Model(network), csv, segments=1, precision="fp32")["puzzles"] == 8
+    with pytest.raises(UserError, match="overflows in fp16; use --precision fp32"):
+        cmm_dist.evaluate(Model(network), csv, segments=1, precision="fp16")
+
+
+@pytest.mark.parametrize("side", [4, 9])
+def test_a_sudoku_with_several_solutions_is_said_to_have_them(side):
+    several, single = {
+        4: ("..343412..434321", ".23434122143432."),
+        9: (
+            "1" + "." * 80,
+            "...75...65......9......457..8....3..4...6......3142....61...4.3.4...1.5.....7.61.",
+        ),
+    }[side]
+
+    solutions = cmm_dist.load({4: "groups", 9: "sudoku-lean"}[side]).solve([several, single], 1, 1)
+
+    assert [s.to_json().get("has_several_solutions") for s in solutions] == [True, None]
+    assert ["several solutions" in s.account() for s in solutions] == [True, False]
+
+
+def test_a_picture_never_replaces_the_puzzles(cmm, model, tmp_path):
+    (puzzles := tmp_path / "p.svg").write_text(TEXTS[0])
+
+    assert "replace the input" in cmm(
+        "solve", puzzles, "--model", model, "--picture", puzzles, status=2
+    )
+    assert puzzles.read_text() == TEXTS[0]
+
+
 def test_solving_imports_no_training_code(model):
     script = "import sys, cmm_dist.cli as c; c.main(sys.argv[1:]); print(*sys.modules)"
     command = [sys.executable, "-c", script, "solve", TEXTS[0], "--model", model]
     output = subprocess.check_output(command, text=True)
     assert "Puzzle 1: solved" in output
-    assert not {"deepspeed", "accelerate", "cmm_dist.distributed", "cmm_dist.training"} & {
-        *output.split()
-    }
+    assert not {
+        "deepspeed",
+        "accelerate",
+        "numba",
+        "scipy",
+        "cmm_dist.distributed",
+        "cmm_dist.training",
+    } & {*output.split()}
 
 
 @pytest.mark.slow

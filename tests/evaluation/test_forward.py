@@ -134,3 +134,35 @@ def test_save_replaces_a_model_and_nothing_else(tmp_path):
     with pytest.raises(UserError, match="left alone"):
         model.save(tmp_path)
     assert (tmp_path / "config.yaml").read_text() == "my own"
+
+
+def test_steps_follow_the_recursion_and_can_be_differentiated(tmp_path):
+    model = loaded(tmp_path, gradient="last_step")
+    state = model.step(model.step(model.start(TOKENS)))
+    z_h, z_l, logits, _ = by_hand(model.network, 2)
+
+    torch.testing.assert_close(
+        (state.z_h, state.z_l, model.read(state)), (z_h, z_l, logits), atol=1e-4, rtol=0
+    )
+    weight = model.network.low[0].channel_in
+    ours, theirs = (torch.autograd.grad(z.sum(), weight) for z in (state.z_h, z_h))
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-3)
+    assert not torch.equal(model.step(state, noise=0.1).z_h, model.step(state).z_h)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+@pytest.mark.parametrize("mixer", ["mlp", "lean_grid", "groups"])
+def test_torch_func_differentiates_a_step_in_both_modes(tmp_path, mixer):
+    model = loaded(tmp_path, mixer=mixer)
+    model.network.double()
+    state = model.step(model.start(TOKENS[:1])).detach()
+    direction = torch.randn_like(state.z_h)
+
+    def step(z_h):
+        return model.step(state._replace(z_h=z_h)).z_h
+
+    difference = (step(state.z_h + 1e-4 * direction) - step(state.z_h - 1e-4 * direction)) / 2e-4
+    pushed = torch.func.jvp(step, (state.z_h,), (direction,))[1]
+    (pulled,) = torch.func.vjp(step, state.z_h)[1](pushed)
+    torch.testing.assert_close(pushed, difference, atol=1e-2, rtol=1e-2)
+    torch.testing.assert_close((pulled * direction).sum(), pushed.square().sum())

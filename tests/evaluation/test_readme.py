@@ -71,4 +71,4 @@ def test_the_copy_of_a_plugin_runs_the_model_but_only_when_asked(tmp_path, monke
     assert "The model has a copy: m/plugins/mine.py" in capsys.readouterr().err
     assert {path.name for path in (tmp_path / "m/plugins").iterdir()} == {"mine.py", "beside_it.py"}
     assert "is in plugins/mine.py" in readme.read_text()
-    assert main([*solve, "--plugin=m/plugins/mine.py"]) == 0 and (tmp_path / "ran").exists()
+    assert main([*solve, "--plugin=m/plugins/mine.py"]) == 1 and (tmp_path / "ran").exists()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn import functional as F
 
 from cmm_dist.errors import UserError
@@ -34,11 +35,23 @@ class Owners(NamedTuple):
 
     def spread(self, rows: Tensor) -> Tensor:
         """[owners, width] to [M, width]: each membership gets its owner's row."""
+        if _needs_plain_operations():
+            return rows.index_select(0, self.owner)
         return _Spread.apply(rows, *self) if rows.requires_grad else _spread(rows, *self)
 
     def collect(self, rows: Tensor) -> Tensor:
         """[M, width] to [owners, width]: each owner gets the sum of its memberships' rows."""
+        if _needs_plain_operations():
+            sums = rows.new_zeros(self.starts.shape[0], rows.shape[1])
+            return sums.scatter_add(0, self.owner[:, None].expand_as(rows), rows)
         return _Collect.apply(rows, *self) if rows.requires_grad else _collect(rows, *self)
+
+
+def _needs_plain_operations() -> bool:
+    """ONNX would make a loop of the bags. Forward mode and `torch.func` cannot see into them."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.is_exporting()
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def _counts(owner: Tensor, owners: int) -> Tensor:
@@ -46,16 +59,11 @@ def _counts(owner: Tensor, owners: int) -> Tensor:
 
 
 def _spread(rows: Tensor, owner: Tensor, order: Tensor, starts: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():  # ONNX would make a loop of the bags
-        return rows.index_select(0, owner)
     # Bags of one: inductor would compute a row anew for each index that picks it.
     return F.embedding_bag(owner[:, None], rows.detach().contiguous(), mode="sum")
 
 
 def _collect(rows: Tensor, owner: Tensor, order: Tensor, starts: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():
-        sums = rows.new_zeros(starts.shape[0], rows.shape[1])
-        return sums.scatter_add(0, owner[:, None].expand_as(rows), rows)
     return F.embedding_bag(order, rows.detach().contiguous(), starts, mode="sum")
 
 
@@ -67,7 +75,7 @@ class _Spread(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Any:
-        return _collect(gradient, *context.saved_tensors), None, None, None
+        return Owners(*context.saved_tensors).collect(gradient), None, None, None
 
 
 class _Collect(torch.autograd.Function):
@@ -78,7 +86,7 @@ class _Collect(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Any:
-        return _spread(gradient, *context.saved_tensors), None, None, None
+        return Owners(*context.saved_tensors).spread(gradient), None, None, None
 
 
 class Memberships(NamedTuple):

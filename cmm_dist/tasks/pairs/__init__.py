@@ -57,6 +57,7 @@ class Pairs(Task):
     between: str | None = None  # the tokens of text: "" for characters, " " for words
 
     name = "pairs"
+    scorer = "cmm_dist.tasks.pairs.scorer:PairScorer"
     reader = "cmm_dist.tasks.pairs.reader:PairReader"
     sizes = range(1, MAX_CELLS + 1)
     picture_key = "a colour for each value"
@@ -115,7 +116,7 @@ class Pairs(Task):
         return self.first_token + len(self.values) + self.marks_ends
 
     @property
-    def _end(self) -> int:
+    def end_token(self) -> int:
         return self.vocab_size - 1 if self.marks_ends else PADDING
 
     @functools.cached_property
@@ -129,6 +130,11 @@ class Pairs(Task):
     @property
     def at_any_size(self) -> Task:
         return AnyCanvas(*astuple(self)) if self.first_token else self
+
+    @property
+    def at_any_length(self) -> Task:
+        is_sequence = self.first_token and 2 not in self.dimensions
+        return LongerCanvas(*astuple(self)) if is_sequence else self
 
     def resized(self, like: Task) -> Pairs:
         return Pairs(like.size, like.shape[0], *astuple(self)[2:])
@@ -145,7 +151,7 @@ class Pairs(Task):
         inputs = self._on_canvas(question, "input", self.dimensions[0], PADDING)
         if answer is None:
             return inputs, np.zeros_like(inputs)
-        labels = self._on_canvas(answer, "output", self.dimensions[1], self._end)
+        labels = self._on_canvas(answer, "output", self.dimensions[1], self.end_token)
         if not self.marks_ends and answer.shape != question.shape:
             raise ParseError(
                 f"the output has shape {list(answer.shape)} and the input {list(question.shape)}, "
@@ -180,7 +186,10 @@ class Pairs(Task):
 
     @property
     def token_rule(self) -> str:
-        end = f" In an answer, token {self._end} marks the cells beyond its end." * self.marks_ends
+        end = (
+            f" In an answer, token {self.end_token} marks the cells beyond its end."
+            * self.marks_ends
+        )
         return (
             f"Put the input in the top left corner of a {self.height}x{self.size} canvas, and read "
             "that row by row. A cell's token is the place of its value in the task's values, "
@@ -192,7 +201,7 @@ class Pairs(Task):
         shown = np.reshape(question if answer is None else answer, self.shape)
         inside = np.reshape(question, self.shape) >= self.first_token
         if answer is not None and self.marks_ends:
-            inside = shown != self._end
+            inside = shown != self.end_token
         height, width = (1 + max(axis, default=0) for axis in np.nonzero(inside))
         rows = [list(map(self._value_of, row)) for row in shown[:height, :width].tolist()]
         if self.between is not None:
@@ -210,7 +219,7 @@ class Pairs(Task):
         return "" if (value := self._value_of(token)) is None else str(value)
 
     def scored(self, questions: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return np.asarray((labels != PADDING) & (labels != self._end))
+        return np.asarray((labels != PADDING) & (labels != self.end_token))
 
     def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
         return np.ones(self.seq_len, bool)
@@ -235,3 +244,10 @@ class AnyCanvas(Pairs):
         shapes = [np.atleast_2d(part).shape for pair in pairs for part in pair if part is not None]
         height, width = np.max(shapes + [self.shape] * (self.marks_ends or not shapes), 0).tolist()
         return self.resized(Pairs(width, height))
+
+
+class LongerCanvas(AnyCanvas):
+    """A canvas that grows for longer pairs. It never shrinks, since attention sees the padding."""
+
+    def around(self, pairs: Iterable[Pair]) -> Pairs:
+        return self.resized(Pairs(max(self.size, super().around(pairs).size)))
