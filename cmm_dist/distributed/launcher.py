@@ -189,9 +189,10 @@ class Ranks(Generic[T]):
             with suppress(psutil.Error):
                 if process.poll() is None:
                     children = psutil.Process(process.pid).children(recursive=True)
-            for member in (process, *children):
+            process.kill()
+            for child in children:
                 with suppress(psutil.Error):
-                    member.kill()
+                    child.kill()
 
     def result(self) -> T | None:
         """Wait, and return rank 0's result or raise the error of the rank that failed.

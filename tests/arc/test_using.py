@@ -22,6 +22,7 @@ LEARNING = [
     *("train.batch_size=32", "train.max_steps=500", "optim.lr=1e-2", "optim.warmup_steps=20"),
     *("optim.schedule=cosine", "optim.puzzle_emb_lr=0.03", "ema.decay=0.9"),
     *("act.max_segments=1", "run.log_every=100", "run.eval_every=200", "eval.segments=1"),
+    "solve.segments=1",
 ]
 
 

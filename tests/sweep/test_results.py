@@ -1,3 +1,4 @@
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -147,6 +148,17 @@ def test_a_released_sweeps_scores_are_called_test_scores(tmp_path, capsys):
     table = " ".join(capsys.readouterr().out.split())
     assert "| eval cell % | test cell % |" in table and "| 27.1 |" in table
     assert "on 2 validation puzzles. test: 3 test puzzles, one run of 2 segments" in table
+
+
+def test_a_released_sweeps_residual_goes_by_todays_name_for_that_quantity(tmp_path, capsys):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures/v1-third/sweep", tmp_path / "s")
+    file, followed = folder / "plain/seed-0/score.json", {"puzzles": 3, "residual": 0.125}
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"dynamics": [followed]}))
+
+    assert main(["table", str(folder), "--columns=all", "--format=csv"]) == 0
+
+    plain = next(csv.DictReader(capsys.readouterr().out.splitlines()))
+    assert plain["dynamics/equilibrium mean"] == "0.125" and "dynamics/residual mean" not in plain
 
 
 def test_the_report_draws_a_sweep_and_names_stay_text(sweep_file, tmp_path):

@@ -135,8 +135,9 @@ def _accuracies(material: Material, logged: pd.DataFrame) -> Metrics:
     """The usual accuracies and those of the tasks, each titled with the split that it is of."""
     splits = " or ".join(sorted({run.split for run in material.runs if run.split}, reverse=True))
     own = [key for key in logged if key.startswith("eval/") and key != "eval/puzzles"]
-    titles = {key: key.removeprefix("eval/").replace("_", " ").capitalize() for key in own}
-    titles = _ACCURACIES | titles | _ACCURACIES
+    titles = dict(_ACCURACIES)
+    for key in own:
+        titles.setdefault(key, key.removeprefix("eval/").replace("_", " ").capitalize())
     return {
         key: (f"{title} ({splits or 'evaluation'})", "percent") for key, title in titles.items()
     }
@@ -205,7 +206,7 @@ def sections(
         Section(
             "Residuals",
             "A line is one puzzle, coloured by whether its last answer is right. Below the dotted "
-            "line the state rests, so a wrong puzzle there will not be solved by more segments.",
+            "line the state rests, so a wrong puzzle there is unlikely to gain from more segments.",
             list(residuals),
         ),
         Section(

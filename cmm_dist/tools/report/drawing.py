@@ -173,10 +173,11 @@ def residual_figure(
     """A line for each row of `residuals`, [puzzles, segments], and a dotted one at `resting`."""
     figure, axes = _small_figure()
     segments = np.arange(1, residuals.shape[1] + 1)
-    look = {"lw": 0.9, "alpha": 0.55, "marker": "o" if len(segments) == 1 else ""}
+    look = "o" if len(segments) == 1 else "-"
     for name, rows, shade in (("right", right, _PALETTE[0]), ("wrong", ~right, _PALETTE[1])):
         if rows.any():
-            axes.plot(segments, residuals[rows].T, color=shade, **look)
+            layer = 3 - rows.mean()  # the smaller group lies on top
+            axes.plot(segments, residuals[rows].T, look, c=shade, lw=0.9, alpha=0.6, zorder=layer)
         axes.plot([], color=shade, label=f"{name} ({rows.sum()})")
     axes.axhline(resting, color="#1f2933", lw=0.8, ls=":")
     _set_scale(axes, "log", np.append(residuals[np.isfinite(residuals)], resting))

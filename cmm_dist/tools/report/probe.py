@@ -118,7 +118,7 @@ def probe(subject: Subject, count: int | None, data: str | None) -> Probe:
     is_whole = effort.segments == segments
     puzzles, answers = (followed if is_whole else run(segments=segments)).sample()
     left_out = [] if is_whole else [f"the dynamics after segment {effort.segments}"]
-    origin = f"{split} puzzles" if split else f"puzzles of {path}" if path else "generated puzzles"
+    origin = f"puzzles of {path.name}" if path and not split else f"{split or 'generated'} puzzles"
     if not subject.dynamics:
         subject.dynamics = {subject.seed: means_by_segment(followed.dynamics, puzzles.task)}
         subject.dynamics_source = f"{len(puzzles)} {origin}"

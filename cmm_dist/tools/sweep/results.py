@@ -114,7 +114,7 @@ def summarize(
     """
     variants = []
     for name, members in plan.variants().items():
-        runs = []
+        runs: list[dict[str, Any]] = []
         for member in members:
             error, done = (failures or {}).get(member.folder), member.folder not in unfinished
             found = _of_member(RunFolder(folder / member.folder), plan.score, error, done)
