@@ -65,7 +65,8 @@ def measure(preset: str, folder: Path) -> dict[str, Any]:
     task = load_config(preset).data.task or "sudoku"
     if not (data := folder / task).exists():
         sizes = {"size": BOARDS[task], "count": PUZZLES, "validation": 200, "test_count": 500}
-        cmm_dist.build_shards(data, task=task, generate=True, **sizes)
+        # The question is whether each objective can be fitted, not whether it generalises.
+        cmm_dist.build_shards(data, task=task, generate=True, keep_overlap=True, **sizes)
     where = {"data.path": data, "run.dir": folder / preset}
     run = cmm_dist.train(preset, scaled_down(preset) | where, ranks=2)
     report = cmm_dist.evaluate(run.path, data)
