@@ -77,7 +77,8 @@ class MemoryEstimator:
         return Memory(2 * weights, copies * weights, carry, 0, table)
 
     def memory(self, ranks: int, trace: Trace | None = None) -> Memory:
-        trace = trace or self.trace(lay_out(self.config, ranks))
+        layout, dtype = lay_out(self.config, ranks), DTYPES[self.precision]
+        trace = trace or trace_segment(self.config, self.task, layout, dtype, by_term=False)
         kept = 0 if self.config.engine.compile is False else trace.kept_bytes
         return self.memory_at_rest(ranks)._replace(activations=trace.peak_bytes + kept)
 

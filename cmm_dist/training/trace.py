@@ -79,8 +79,14 @@ class _CompiledMeter(Meter):
             self.compiled += work + Work(1, work.product_bytes)
 
 
-def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype) -> Trace:
-    """Trace the largest micro-batch of `layout` as a GPU would run it."""
+def trace_segment(
+    config: Config, task: Task, layout: Layout, dtype: torch.dtype, by_term: bool = True
+) -> Trace:
+    """Trace the largest micro-batch of `layout` as a GPU would run it.
+
+    Without `by_term`, a step that measures each term's gradient is traced as if the loss had one
+    term. That is faster and finds the same peak of memory, but leaves the costs' `balance` at zero.
+    """
     slots, cpu = layout.pieces(0)[0], torch.device("cpu")
     execution = Execution.of_training(config.engine, dtype, compile=True, on_gpu=True)
     execution = replace(execution, sum_together=False)  # the peak is to be that of plain code
@@ -97,7 +103,8 @@ def trace_segment(config: Config, task: Task, layout: Layout, dtype: torch.dtype
             outcome = dry_run.run(Recursion(network, execution, aliases))
             forward = meter.work, meter.compiled
             if config.loss.measured:
-                differentiate_apart(outcome.terms, aliases, network.last_shared_layer)
+                terms = outcome.terms if by_term else {"total": outcome.loss}
+                differentiate_apart(terms, aliases, network.last_shared_layer)
             measured, kept_before = (meter.work, meter.compiled), meter.kept_bytes
             outcome.loss.backward()
 

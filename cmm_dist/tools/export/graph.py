@@ -26,8 +26,8 @@ _OPSET, _MARKS, _ONE = 18, "cmm", "one/"
 def _marked(mark: str, state: State) -> State:
     """The same state, passed through a node of our own that can be found in the graph."""
     dtypes, shapes = [z.dtype for z in state], [z.shape for z in state]
-    return state._make(
-        torch.onnx.ops.symbolic_multi_out(
+    return type(state)(
+        *torch.onnx.ops.symbolic_multi_out(
             f"{_MARKS}::{mark}", state, dtypes=dtypes, shapes=shapes, version=1
         )
     )
