@@ -93,7 +93,9 @@ def test_with_overlap_kept_no_generated_puzzle_or_variant_is_literally_held_out(
     assert manifest.sources == dict.fromkeys(("train", "validation", "test"), "generated")
 
 
-def test_a_puzzle_with_few_variants_gives_each_once_and_a_warning(tmp_path, capsys):
+def test_a_puzzle_with_few_variants_gives_each_once_and_a_warning(tmp_path, capsys, monkeypatch):
+    # A finished grid has a known number of variants, but is no puzzle to a task that reveals.
+    monkeypatch.setattr("cmm_dist.tasks.sudoku.Sudoku.reveals", False)
     (tmp_path / "p.txt").write_text("1234341221434321\n")
     flags = ["--train", str(tmp_path / "p.txt"), "--augment", "200", "--out", str(tmp_path / "s")]
     assert cli.main(["shards", *flags]) == 0

@@ -137,6 +137,20 @@ def test_a_dash_before_a_one_is_still_a_blank_and_a_clue():
     assert found.task.to_text(found.inputs[0]) == ".12........11..."
 
 
+def test_a_named_column_may_hold_boards_that_are_smaller_than_4x4():
+    assert texts(parse_puzzles("question,answer\nS  G,S oG\n")) == (["S  G"], ["S oG"])
+
+
+def test_a_spreadsheet_may_have_a_column_for_each_cell_of_a_puzzle_and_its_answer():
+    assert texts(parse_puzzles(",".join(GOOD + ANSWER))) == ([GOOD], [ANSWER])
+
+
+def test_a_maze_in_json_may_be_written_in_tokens():
+    mazes = sample("maze", 6)
+    found = parse_puzzles(json.dumps({"inputs": mazes.inputs.tolist()}))
+    assert (found.task, found.inputs.tolist()) == (mazes.task, mazes.inputs.tolist())
+
+
 def large(symbols, blank="."):
     side, box = len(symbols), round(len(symbols) ** 0.5)
     return [

@@ -90,13 +90,9 @@ class BoardReader(Reader):
             for cells in layout.pieces(item) or []:
                 notation = self.notation
                 if notation.looks_like_board(cells) and notation.is_whole(cells) is not False:
-                    wrong = f"wrong length: {len(cells):,} cells, but {self.form or self._square}"
+                    wrong = f"wrong length: {len(cells):,} cells, but {self.expected()}"
                     return f"{layout.file.where(place)}: {wrong}"
         return None
-
-    @property
-    def _square(self) -> str:
-        return f"a {self.kind.title} is a square of {self.kind.symbols!r}"
 
     def _open(self, file: File) -> tuple[Fit, Opened] | None:
         """Choose the size and the encoding. The blocks are read only when they are asked for."""

@@ -10,7 +10,13 @@ from typing import Any
 
 from cmm_dist.data.readers.files import HEAD_RECORDS, File, Record, Warn, silent
 from cmm_dist.data.readers.items import Items, warn_of_unread_board
-from cmm_dist.data.readers.notation import EMPTY, SHORTEST_WORD, Notation, spreadsheet_damage
+from cmm_dist.data.readers.notation import (
+    EMPTY,
+    FEWEST_CELLS,
+    SHORTEST_WORD,
+    Notation,
+    spreadsheet_damage,
+)
 from cmm_dist.tasks.base import ParseError
 
 _MISSING = {"nan", "null", "none", "na", "n/a", "#n/a", "<na>"}
@@ -66,7 +72,9 @@ class Layout:
         boards, rows, votes = list[tuple[int, str]](), list[str](), Counter[int]()
         for (_, item), pieces in zip(self.head, found, strict=True):
             for cells in pieces or []:
-                if size := notation.size_on_one_line(cells):
+                if size := notation.size_on_one_line(
+                    cells, FEWEST_CELLS if type(item) is str else 4
+                ):
                     boards.append((size, cells))
                     votes[size] += len(cells.rstrip(_FILLERS)) + 1
                 is_board = size and notation.is_whole(cells)
@@ -205,8 +213,6 @@ class Layout:
 
     def _line_entry(self, place: int, line: str, boards: list[str], warn: Warn) -> Any:
         cells = self.size**2
-        if len(boards[0]) == 2 * cells:  # A spreadsheet has a column for each cell of both.
-            boards = [boards[0][:cells], boards[0][cells:]]
         # Beside a board, a much shorter run of digits is a name or a number.
         boards = [board for board in boards if 4 * len(board) >= 3 * cells] or boards[:1]
         if len(boards) > 2:

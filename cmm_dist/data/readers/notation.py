@@ -25,7 +25,7 @@ _WIDE_CELLS: dict[Any, str] = {
     **{f"{number:02}": NUMBERS[number] if number > 9 else str(number) for number in range(100)},
     **NUMBERS,
 }
-_RULE = re.compile(r"[-=_*~+|:\s\u2500-\u257f]*")
+_RULE = re.compile(r"[-=_*~+|!:\s\u2500-\u257f]*")
 _SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+(\d\d)(?!\w)")
 
 
@@ -119,22 +119,26 @@ class Notation:
 
     def is_whole(self, cells: str) -> bool | None:
         """Whether the cells are a whole board and not one row, if their content tells."""
-        return any(mark in cells for mark in self.landmarks) if self.landmarks else None
+        if not self.landmarks or cells[:1] in _NUMBER_OF:  # Numbers do not show their landmarks.
+            return None
+        return any(mark in cells for mark in self.landmarks)
 
     def may_hold_board(self, rows: list[str]) -> bool:
-        return not self.landmarks or any(map(self.is_whole, rows))
+        return not self.landmarks or any(self.is_whole(row) is not False for row in rows)
 
     def holds_board(self, value: Any) -> bool:
         """Whether a field of a record was meant as one board."""
         try:
-            return self.looks_like_board("".join(self.rows_of(value)))
+            cells = "".join(self.rows_of(value))
         except ParseError:
             return False
+        is_small = not self.wide_cells and self.share_of_cells(cells) == 1 and not cells.isspace()
+        return self.looks_like_board(cells) or bool(is_small and self.size_on_one_line(cells, 4))
 
-    def size_on_one_line(self, cells: str) -> int:
+    def size_on_one_line(self, cells: str, fewest: int = FEWEST_CELLS) -> int:
         """The size of the board that these cells make up, or 0. Spaces may follow a board."""
         size = math.isqrt(len(cells))
-        fits = size * size >= max(FEWEST_CELLS, len(cells.rstrip(EMPTY + " ")))
+        fits = size * size >= max(fewest, len(cells.rstrip(EMPTY + " ")))
         return size if fits and size in self.sizes and self.is_whole(cells) is not False else 0
 
     def split(self, line: str) -> list[str]:
@@ -156,10 +160,20 @@ class Notation:
             if line.count(delimiter) >= 3:
                 cells = [_cell(field.strip(' "[]')) for field in line.split(delimiter)]
                 if None not in cells:
-                    return ["".join(cells)]  # type: ignore[arg-type]
+                    return self._halves("".join(cells))  # type: ignore[arg-type]
         if len(words) > 3 and (self.wide_cells or "-1" in words or min(map(len, words)) == 1):
             words = [_cell(word) or word for word in words] if max(map(len, words)) < 3 else words
         return ["".join(words)]
+
+    def _halves(self, cells: str) -> list[str]:
+        """A spreadsheet may have a column for each cell of a puzzle and of its answer."""
+        half, odd = divmod(len(cells), 2)
+        is_pair = (
+            not odd
+            and len(cells) not in self.sizes
+            and self.size_on_one_line(cells[:half]) ** 2 == half > 0
+        )
+        return [cells[:half], cells[half:]] if is_pair else [cells]
 
     def lines_in(self, value: Any) -> list[str]:
         """The lines of a board that is text, a list of cells, or a list of rows."""

@@ -64,6 +64,10 @@ class Reader:
         """How well the file's head fits, from 0 to CERTAIN. With no task named, the best wins."""
         return 0.0
 
+    def expected(self) -> str:
+        kind = self.kind
+        return self.form or f"a {kind.title} is a square of {kind.symbols!r}" * bool(kind.symbols)
+
     def diagnose(self, file: File) -> str | None:
         """The error message for a file that was meant as such puzzles but cannot be read."""
         return None

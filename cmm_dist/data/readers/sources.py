@@ -316,7 +316,7 @@ def _read(
     for reader in named or built_in[::-1]:
         if cause := reader.diagnose(file):
             raise UserError(cause)
-    forms = "; ".join(reader.form for reader in named or built_in if reader.form)
+    forms = "; ".join(filter(None, (reader.expected() for reader in named or built_in)))
     raise UserError(f"{file.name} has no puzzles at its start: {forms}")
 
 

@@ -163,7 +163,7 @@ def ask_for_columns(names: Sequence[Any]) -> str:
 
 
 def split_rows(lines: Iterable[Line], delimiter: str, padded: bool = False) -> Iterator[Record]:
-    """Yield the fields of each row. With `padded`, spaces may stand before an opening quote.
+    """Yield the fields of each row. With `padded`, spaces may stand around a quoted field.
 
     A stray quote makes its own row a ParseError, and takes no other row with it.
     """
@@ -182,6 +182,8 @@ def split_rows(lines: Iterable[Line], delimiter: str, padded: bool = False) -> I
         if '"' not in text or delimiter not in DELIMITERS:
             yield number, text.split(delimiter)
             continue
+        if padded:
+            text = re.sub(rf'(?<!")" +(?=[{delimiter}]|$)', '"', text)
         # Between tabs, a quote is often plain text. It then must not join its line to the next.
         source = [text] if delimiter == "\t" in text.rpartition('"')[2] else continued(text)
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=padded, strict=True)

@@ -91,7 +91,7 @@ class TextPairs:
             return 0, "", []
         lines = [line for line in self._head if line[1].strip() in self._texts[:50]]
         split = [(n, _fields(tables.split_line(text, mark), mark)) for n, text in lines]
-        (number, first), *others = [row for row in split if any(row[1][1:])] or [(0, [""])]
+        (number, first), *others = [row for row in split if any(row[1][1:])] or [(0, ["", ""])]
         is_header = self._hints.get("header")
         are_words = all(re.fullmatch(r"[^\W\d][\w ]*", field) for field in first)
         numeric = (
