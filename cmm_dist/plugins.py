@@ -36,6 +36,7 @@ _METHOD_TERMS = (
     "rh_stable",
     "rh_unstable",
     "return_z",
+    "rest_z",
 )
 # The module that registers each built-in part. With this table, settings are checked before
 # torch loads.
@@ -57,7 +58,7 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
         "adamw": "training.optimizers.adam",
         "muon": "training.optimizers.muon",
     },
-    "halting": dict.fromkeys(("bce", "q_learning", "confident"), "model.halting"),
+    "halting": dict.fromkeys(("bce", "q_learning", "confident", "resting"), "model.halting"),
 }
 _HOME = "cmm_dist."
 _SETTING = {

@@ -183,7 +183,7 @@ class ActConfig(Section):
     halt."""
     halting: Text = "confident"
     """The rule that decides when a puzzle halts, in training and at test time: `bce`, `q_learning`,
-    `confident` or a plugin's."""
+    `confident`, `resting` or a plugin's."""
     options: OpenSection = OpenSection()
     """The halting rule's own options, which are passed to it as keyword arguments."""
 

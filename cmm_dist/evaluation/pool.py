@@ -114,10 +114,19 @@ class Pool:
     def _segment(self, recursion: Recursion, draws: Draws | None) -> Tensor:
         """Each slot's halting logit, halting decision and answer, as float32 for one copy."""
         before, self._segments = self._state, self._segments + 1
-        self._state = state = recursion.segment(before, self._x, draws, self._noise)
+        previous, state = recursion.last_two_states(before, self._x, draws, self._noise)
+        self._state = state
         logits, halting = recursion.read(state.z_h)
         segment = Segment(
-            self._cells, self._x, before, state.z_h, state.z_l, logits, halting, self._segments
+            self._cells,
+            self._x,
+            before,
+            state.z_h,
+            state.z_l,
+            logits,
+            halting,
+            self._segments,
+            previous=previous,
         )
         halts = segment.halts(recursion.network.act)
         return torch.cat([halting[:, :1], halts[:, None].float(), logits.argmax(-1).float()], 1)

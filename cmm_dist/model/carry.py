@@ -98,11 +98,14 @@ class Carry(NamedTuple):
         act: ActConfig,
         x: Any = None,
         logits: Any = None,
+        previous: State | None = None,
     ) -> "Carry":
         """The carry after a segment that ended in `state` with the logits `halting`, [B, 2]."""
         state, segments = state.detach(), self.segments + 1
         z_h, z_l = state.z_h, state.z_l
-        segment = Segment(self.inputs, x, self.state, z_h, z_l, logits, halting, segments, True)
+        segment = Segment(
+            self.inputs, x, self.state, z_h, z_l, logits, halting, segments, True, previous
+        )
         wants = segment.halts(act)
         halted = (segments >= act.max_segments) | (wants & (segments >= batch.min_segments))
         # z_H is computed from z_L, so a NaN in either shows in z_H.

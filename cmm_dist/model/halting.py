@@ -1,6 +1,6 @@
 """Halting rules. Each takes a finished `Segment`, and returns which puzzles may stop, bool [B]."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,12 @@ class Segment(NamedTuple):
     halting: Tensor  # float32 [B, 2]: the logits of halting and of going on
     segments: Tensor  # int64 [B]: spent on the puzzle, this one included
     training: bool = False
+    previous: Any = None  # the state one cycle before its end
+
+    @property
+    def residual(self) -> Tensor:
+        """float32 [B]: the RMS change of z_H in the segment's last cycle."""
+        return (self.z_h.float() - self.previous.z_h).square().mean((1, 2)).sqrt()
 
     @torch.no_grad()
     def halts(self, act: ActConfig) -> Tensor:
@@ -59,3 +65,12 @@ def confident(segment: Segment, probability: float = 0.98) -> Tensor:
     """
     halt = segment.halting[:, 0]
     return halt > 0 if segment.training else halt.sigmoid() > probability
+
+
+@register("halting", "resting")
+def resting(segment: Segment, below: float = 0.06) -> Tensor:
+    """Stops when the state has come to rest, which a model learns from the loss term `rest_z`.
+
+    The noise of training keeps every state moving, so there the halting head decides, as in `bce`.
+    """
+    return bce(segment) if segment.training else segment.residual < below

@@ -234,14 +234,27 @@ class Recursion:
         block call, or it is held: added to x once, so that it pulls one way for the whole segment.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
+        return self.last_two_states(state, x, draws, noise, full_gradient, training)[1]
+
+    def last_two_states(
+        self,
+        state: State,
+        x: Tensor,
+        draws: Draws | None = None,
+        noise: NoiseConfig | None = None,
+        full_gradient: bool = False,
+        training: bool = False,
+    ) -> tuple[State, State]:
+        """Runs a `segment`, and returns the states before and after its last cycle."""
         x, noise = _hold_noise(x, draws, noise or self.config.noise)
         if draws and noise.enabled:
             draws.expect(calls_per_segment(self.config), state.z_l)
         gradient = "all_cycles" if full_gradient else self.config.gradient
         for cycles_left in reversed(range(self.config.h_cycles)):
             with gradient_if(gradient == "all_cycles" or cycles_left == 0):
+                previous = state
                 state = self.cycle(state, x, draws, noise, gradient == "last_step", training)
-        return state
+        return previous, state
 
     def cycle(
         self,

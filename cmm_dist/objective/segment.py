@@ -87,10 +87,11 @@ class Objective:
         x = recursion.embed(carry.inputs, embeddings)
         before = carry.state.replace_where(carry.halted, recursion.initial(x))
 
-        after = recursion.segment(before, x, draws, training=True)
+        previous, after = recursion.last_two_states(before, x, draws, training=True)
         logits, halting = recursion.read(after.z_h)
         solved, labels = self._judge(recursion.network.task, carry, logits.argmax(-1))
-        carry = carry._replace(state=before).advance(after, halting, batch, config.act, x, logits)
+        carry = carry._replace(state=before)
+        carry = carry.advance(after, halting, batch, config.act, x, logits, previous)
 
         segment = SupervisedSegment(
             inputs=carry.inputs,

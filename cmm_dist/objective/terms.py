@@ -219,6 +219,28 @@ def _routh_hurwitz(
     return s.sampled(lambda rows: term(s.on(rows, wide).high, at(rows), probe[rows]))
 
 
+# Not in the paper: a state should rest if its answer is right, and keep moving if it is wrong.
+
+
+@register("loss", "rest_z")
+def rest_z(s: SupervisedSegment, floor: float = 0.15) -> Tensor:
+    def of_slots(rows: slice) -> Tensor:
+        state = s.at_z(rows).detach()
+        return rest(s.on(rows).cycle(state, s.x[rows]).z_h, state.z_h, s.solved[rows], floor)
+
+    return s.sampled(of_slots)
+
+
+@fusible
+def rest(moved: Tensor, z_h: Tensor, solved: Tensor, floor: float) -> Tensor:
+    """r^2 for a solved puzzle and ReLU(floor - r)^2 for any other, with r = RMS(moved - z_H).
+
+    `moved` is z_H after one more cycle, without noise, so r is the residual.
+    """
+    residual = (_mean_square_gap(moved, z_h) + 1e-8).sqrt()  # the root has no derivative at 0
+    return torch.where(solved, residual, (floor - residual).relu()).square()
+
+
 # Not in the paper: a solved state should pull a disturbed copy of itself back.
 
 

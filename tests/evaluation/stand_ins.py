@@ -84,6 +84,9 @@ class Scripted:
         z[..., 1] += 1
         return State(z, state.z_l)
 
+    def last_two_states(self, state, x, draws=None, noise=None):
+        return state, self.segment(state, x, draws, noise)
+
     def read(self, z_h):
         answers, halting = [], []
         for puzzle, segment, luck in z_h[:, 0].tolist():

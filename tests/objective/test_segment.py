@@ -138,6 +138,23 @@ def test_with_a_stride_a_term_is_the_mean_over_every_nth_slot():
     torch.testing.assert_close(outcome.terms["equil_z"], expected)
 
 
+@pytest.mark.parametrize("floor", [0.0, 3.0])
+def test_the_rest_term_asks_a_solved_state_to_rest_and_the_others_to_move(floor):
+    settings = ["loss.terms.rest_z=1", f"loss.options.rest_z.floor={floor}", "model.l_cycles=1"]
+    unsolved, recursion, batch = run_segment(*settings)
+    z_h, z_l = unsolved.carry.z_h, unsolved.carry.z_l
+    labels = batch.labels.clone()
+    labels[1] = recursion.read(z_h)[0].argmax(-1)[1]
+
+    outcome, _, _ = run_segment(*settings, labels=labels)
+
+    low = recursion.low(z_l + z_h + recursion.embed(batch.inputs))
+    r = (recursion.high(z_h + low) - z_h).square().mean((1, 2)).sqrt()
+    too_still = (floor - r[[0, 2, 3]]).square().sum() if floor else 0
+    assert outcome.solved.tolist() == [0, 1, 0, 0] and r.min() > 0 and r.max() < 3
+    torch.testing.assert_close(outcome.terms["rest_z"], (r[1] ** 2 + too_still) / 4)
+
+
 def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_home():
     settings = ["loss.terms.return_z=0.004", "loss.return_noise=0.5", "model.l_cycles=1"]
     unsolved, recursion, batch = run_segment(*settings)
