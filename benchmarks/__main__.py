@@ -14,7 +14,7 @@ import torch
 from benchmarks import counts, grid, machines, precision, puzzles, training
 from cmm_dist.errors import UserError
 from cmm_dist.model.hardware import choose_precision, describe_device, tune_cpu
-from cmm_dist.outputs import OutputFile
+from cmm_dist.utils.outputs import OutputFile
 
 RESULTS = OutputFile("make bench", rb'\{\n  "hardware": [^\n]*\n  "rows": ')
 CASES = {

@@ -21,11 +21,14 @@ import pydantic
 from cmm_dist.config.traits import TRAITS, Traits
 from cmm_dist.errors import CmmError, UserError, no_exit
 from cmm_dist.utils.fingerprint import fingerprint, source_files
+from cmm_dist.utils.log import log
 
 Kind = Literal["task", "mixer", "recursion", "loss", "optimizer", "halting"]
+Code = dict[str, str]  # each plugin's fingerprint, and the symbols of a plugin's task
 Part = TypeVar("Part", bound=Callable[..., Any])
 
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
+ACCEPT = "CMM_ACCEPT_EDITS"  # likewise for `--accept-edits`
 _METHOD_TERMS = (
     "lm",
     "bce",
@@ -75,6 +78,7 @@ _fingerprints: dict[tuple[Kind, str], str] = {}  # of users' parts
 _sources: dict[tuple[Kind, str], dict[str, bytes]] = {}  # of users' parts, by file name
 _loaded: dict[str, str] = {}  # each plugin's module, by the name that the user gave
 _adopted: dict[tuple[Kind, str], str | None] = {}  # origins, of parts from another process
+_told: set[str] = set()  # the accepted edits that the user has been warned of
 
 
 def register(kind: Kind, name: str, **given: Any) -> Callable[[Part], Part]:
@@ -210,6 +214,38 @@ def origin_of(kind: Kind, name: str) -> str | None:
     if given or module != "__main__":
         return given or module
     return Path(getattr(sys.modules[module], "__file__", "FILE.py")).name
+
+
+def code_of(parts: Iterable[tuple[Kind, str]]) -> Code:
+    """Return the record that shards, runs and models keep of the plugins among `parts`."""
+    code = {}
+    for kind, name in parts:
+        if mark := fingerprint_of(kind, name):
+            code[f"the {kind} {name}"] = mark
+            if kind == "task":
+                code["symbols"] = find(kind, name).symbols
+    return code
+
+
+def require_unedited(then: Mapping[str, str], now: Mapping[str, str], what: str, anew: str) -> None:
+    """Refuse `what` if a plugin differs from its record. `anew` says how to make it again."""
+    edited = [key for key in then if now.get(key, then[key]) != then[key]]
+    if "symbols" in edited:
+        raise UserError(
+            f"{what} was made with the symbols {then['symbols']!r}, and the task now has "
+            f"{now['symbols']!r}, which gives its tokens another meaning. Restore them, or {anew}"
+        )
+    if not edited:
+        return
+    news = f"{' and '.join(edited)} changed after {what} was made"
+    if os.environ.get(ACCEPT, "") in ("", "0"):
+        raise UserError(
+            f"{news}. Undo that, or {anew}; if the change is harmless, add --accept-edits "
+            f"(in Python or under Slurm, set {ACCEPT}=1)"
+        )
+    if news not in _told:
+        _told.add(news)
+        log.warning(f"{news}; going on, as asked")
 
 
 def build(part: Callable[..., Any], *first: Any, options: Mapping[str, Any], **given: Any) -> Any:

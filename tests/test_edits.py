@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import cmm_dist
-from cmm_dist import edits, plugins
+from cmm_dist import plugins
 from cmm_dist.cli import main
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.journal import Journal
@@ -71,7 +71,7 @@ def train(folder, run, *more, ranks=1, **options):
 
 @pytest.fixture(autouse=True)
 def not_accepted(monkeypatch):
-    monkeypatch.setenv(edits.ACCEPT, "")
+    monkeypatch.setenv(plugins.ACCEPT, "")
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +109,7 @@ def test_a_fingerprint_follows_what_the_part_uses_and_nothing_else(tmp_path, old
 
 def test_other_symbols_are_refused_even_if_edits_are_accepted(trained, monkeypatch):
     load(trained, '"abc"', '"bac"')
-    monkeypatch.setenv(edits.ACCEPT, "1")
+    monkeypatch.setenv(plugins.ACCEPT, "1")
     with pytest.raises(UserError, match="made with the symbols 'abc', and the task now has 'bac'"):
         cmm_dist.load(trained / "run")
     assert main(["inspect", str(trained / "shards"), "--puzzles"]) == 2
@@ -143,7 +143,7 @@ def test_cached_scores_are_computed_again_after_an_edit(trained, tmp_path, monke
         load(trained, "labels[:, 0] == answers[:, 0]", f"np.full(len(labels), {share})")
         return cmm_dist.evaluate(run.path, trained / "shards", segments=1)["first"]
 
-    monkeypatch.setenv(edits.ACCEPT, "1")
+    monkeypatch.setenv(plugins.ACCEPT, "1")
     assert first(0.5) == 0.5
     score_run(run, trained / "shards", scoring)
     assert stored_score(run, scoring)["test"]["first"] == 0.5

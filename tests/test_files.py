@@ -5,8 +5,8 @@ import fcntl
 
 import pytest
 
-from cmm_dist import files
 from cmm_dist.errors import UserError
+from cmm_dist.utils import files
 
 
 @pytest.mark.parametrize(

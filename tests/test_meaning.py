@@ -1,14 +1,11 @@
 """Settings mean what they say."""
 
-import logging
-
 import pytest
 import yaml
 
 from cmm_dist.config.loader import dump_config, load_config, presets
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks import get_task
 from cmm_dist.training.unused_settings import check_settings
 
@@ -65,14 +62,7 @@ def test_the_cosine_ends_with_the_minutes_unless_it_is_told_not_to():
 
 
 def warnings_of(*words, source="trm_maze"):
-    said, handler = [], logging.Handler(logging.WARNING)
-    handler.emit = lambda record: said.append(record.getMessage())
-    log.addHandler(handler)
-    try:
-        check_settings(load_config(source, words), get_task("maze", 9), 1000)
-    finally:
-        log.removeHandler(handler)
-    return said
+    return check_settings(load_config(source, words), get_task("maze", 9), 1000)
 
 
 @pytest.mark.parametrize(

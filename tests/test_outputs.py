@@ -12,9 +12,9 @@ import cmm_dist
 from cmm_dist.cli import main
 from cmm_dist.data.shards.manifest import read_manifest, verify_shards
 from cmm_dist.errors import UserError
-from cmm_dist.outputs import OutputFigure, OutputFile
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.resume import checkpoint_to_resume
+from cmm_dist.utils.outputs import OutputFigure, OutputFile
 from tests.handmade import row, tiny_config, write_run
 
 NOTES = OutputFile("cmm notes", rb"notes:")

@@ -17,11 +17,11 @@ from cmm_dist.cli import main
 from cmm_dist.cli.batch import command_from
 from cmm_dist.config.loader import dump_config, replace_settings, settings_of
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tools.sweep import slurm
 from cmm_dist.tools.sweep.expand import expand
 from cmm_dist.training.resume import checkpoint_to_resume
+from cmm_dist.utils.log import log
 from cmm_dist.utils.urls import without_secrets
 from tests import runs
 
@@ -90,6 +90,15 @@ def test_settings_errors_and_logs_leave_them_out_but_a_config_keeps_them():
     assert settings_of(config)["data.path"] == "http://127.0.0.1/shards"
     assert leaks(dump_config(config), repr(config), repr(refused.value)) == []
     assert replace_settings(config, {"run.seed": 1}).data.path == SIGNED
+
+
+@pytest.mark.parametrize("words", [[SIGNED], ["shards", "--count", SIGNED]])
+def test_a_refused_argument_is_quoted_without_them(words, capsys):
+    with pytest.raises(SystemExit):
+        main(words)
+
+    said = capsys.readouterr().err
+    assert "http://127.0.0.1/shards" in said and leaks(said) == []
 
 
 class Guarded(SimpleHTTPRequestHandler):

@@ -25,7 +25,7 @@ from benchmarks.gpu_check.parts import PARTS, TIMED, Machine, Part
 from cmm_dist import __version__
 from cmm_dist.errors import UserError
 from cmm_dist.model.hardware import describe_device
-from cmm_dist.outputs import OutputFile
+from cmm_dist.utils.outputs import OutputFile
 
 RESULTS = OutputFile("make gpu-check", rb'\{\s*"gpu_check": 1,')
 _PACKAGES = ("torch", "triton", "deepspeed", "accelerate")

@@ -10,11 +10,12 @@ import io
 import os
 import sys
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from cmm_dist import __version__
 from cmm_dist.errors import CmmError, no_exit
-from cmm_dist.log import log_to_stderr, printable
 from cmm_dist.model.threads import let_idle_threads_sleep
+from cmm_dist.utils.log import log_to_stderr, printable
 from cmm_dist.utils.urls import without_secrets
 
 COMMANDS = {
@@ -34,9 +35,15 @@ COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """argparse quotes the argument that it refuses, which may be a URL."""
+        super().error(without_secrets(message))
+
+
 def build_parser(words: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
     """Only the commands that occur in `words` get their arguments, which may take imports."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="cmm", description="Train and use the Contraction Mapping Model on Sudoku and mazes."
     )
     parser.add_argument("--version", action="version", version=f"cmm-dist {__version__}")
@@ -92,14 +99,14 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if rest and hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
         args.overrides += rest
     elif rest:
-        parser.error(without_secrets(f"unrecognized arguments: {' '.join(rest)}"))
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     return args
 
 
 def load_plugins(args: argparse.Namespace) -> None:
     """Here, and in every process that the command starts."""
     if getattr(args, "accept_edits", False):
-        from cmm_dist.edits import ACCEPT
+        from cmm_dist.plugins import ACCEPT
 
         os.environ[ACCEPT] = "1"
     if args.plugin:

@@ -16,7 +16,7 @@ from cmm_dist.distributed.interrupts import STOP_FILE, StopRelay
 from cmm_dist.distributed.slurm import controller
 from cmm_dist.distributed.slurm.step import run_on_every_node
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.log import log, log_to_stderr
+from cmm_dist.utils.log import log, log_to_stderr
 
 if TYPE_CHECKING:
     from cmm_dist.distributed.slurm.attempt import Attempt
@@ -40,7 +40,7 @@ def command_from(words: list[str]) -> list[str]:
 
 
 def _line_of(path: Path, index: int) -> list[str]:
-    from cmm_dist.text import read_text
+    from cmm_dist.utils.text import read_text
 
     lines = read_text(path).splitlines()
     if index >= len(lines) or not lines[index].strip():

@@ -10,7 +10,7 @@ import json
 
 from cmm_dist.cli.flags import add_model_and_data, add_options, options_from, progress
 from cmm_dist.cli.options import add_ranks
-from cmm_dist.log import printable
+from cmm_dist.utils.log import printable
 
 EXAMPLE = "cmm eval runs/cmm data/sudoku --limit 1000"
 

@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.cli.options import at_least
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 
 EXAMPLE = "cmm export sudoku-lean --onnx sudoku.onnx --segments 16"
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from cmm_dist.cli.options import option
 from cmm_dist.errors import UserError
-from cmm_dist.log import printable
+from cmm_dist.utils.log import printable
 
 EXAMPLE = "cmm inspect data/sudoku"
 

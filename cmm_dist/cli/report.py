@@ -8,8 +8,8 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.outputs import OutputFile
+from cmm_dist.utils.log import log
+from cmm_dist.utils.outputs import OutputFile
 
 EXAMPLE = "cmm report runs/first runs/second --out comparison.html"
 _PAGE = OutputFile(

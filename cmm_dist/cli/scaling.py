@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from cmm_dist.cli.flags import add_model_and_data, add_options, options_from, progress
-from cmm_dist.log import log, printable
+from cmm_dist.utils.log import log, printable
 
 EXAMPLE = "cmm scaling sudoku-cmm test.csv --segments 1,4,16 --restarts 1,4 --noise 0.1,0.35"
 

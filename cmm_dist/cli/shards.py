@@ -11,7 +11,7 @@ import shlex
 
 from cmm_dist.cli.options import option
 from cmm_dist.data.recipe import Recipe
-from cmm_dist.log import log, printable
+from cmm_dist.utils.log import log, printable
 
 EXAMPLE = "cmm shards --train train.csv --test test.csv --augment 100 --out data/sudoku"
 _FLAGS = [field for field in dataclasses.fields(Recipe) if field.metadata]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cmm_dist.cli.flags import add_options, options_from
-from cmm_dist.log import log, printable
+from cmm_dist.utils.log import log, printable
 
 if TYPE_CHECKING:
     from rich.text import Text

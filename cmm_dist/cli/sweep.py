@@ -19,7 +19,7 @@ import json
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 
 EXAMPLE = "cmm sweep noise.yaml --jobs 2\n  cmm sweep noise.yaml --slurm --partition=gpu --time=60"
 

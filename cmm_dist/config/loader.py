@@ -18,8 +18,8 @@ from cmm_dist.config.hints import hint_for
 from cmm_dist.config.plugin_options import BY_TERM, OPTIONS, require_known_terms, typed_options
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.text import read_text
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import read_text
 from cmm_dist.utils.urls import values_without_secrets
 
 # A dict with dotted or nested keys, or `key=value` words as on the command line.

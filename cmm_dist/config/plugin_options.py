@@ -58,7 +58,7 @@ def typed_options(config: Config) -> dict[str, dict[str, Any]]:
         ("optimizer", optim.name, "optim.name", "optim.options", dict(optim.options)),
         ("halting", act.halting, "act.halting", "act.options", dict(act.options)),
     ]
-    by_term = {term: {} for term in config.loss.active} | dict(config.loss.options)
+    by_term: dict[str, Any] = {term: {} for term in config.loss.active} | dict(config.loss.options)
     for term, given in by_term.items():
         parts.append(("loss", term, "loss.options", f"loss.options.{term}", given))
     options = {}

@@ -23,11 +23,11 @@ from cmm_dist.data.shards.overlap import KeySet, keys_of, measure_overlap, overl
 from cmm_dist.data.shards.staging import staged
 from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError, explained
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log
 from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
 from cmm_dist.tasks.base import hash_boards
 from cmm_dist.tasks.contract import check_contract, check_size
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log
 
 
 def build_from_keywords(out: str | Path, train: Any, test: Any, flags: dict[str, Any]) -> Path:

@@ -17,9 +17,9 @@ from cmm_dist.data.recipe import DEFAULT_COUNT, Recipe
 from cmm_dist.data.shards.manifest import SPLITS
 from cmm_dist.data.shards.overlap import KeySet, PuzzleSet, keys_of
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks.base import Task, hash_boards, scramble
 from cmm_dist.tasks.contract import checked_pairs
+from cmm_dist.utils.log import log
 
 _NO_KEYS = np.empty(0, np.uint64)
 _NOUNS = {"train": "training puzzles", "validation": "validation puzzles", "test": "test puzzles"}

@@ -10,7 +10,7 @@ from typing import Any
 
 from cmm_dist import plugins
 from cmm_dist.errors import UserError
-from cmm_dist.files import sha256_of
+from cmm_dist.utils.files import sha256_of
 
 Claims = Mapping[str, Any]  # as JSON holds them
 _PACKAGES = ("torch", "deepspeed", "accelerate", "webdataset", "numpy")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cmm_dist.errors import CmmError, TransientError, UserError
-from cmm_dist.log import printable
+from cmm_dist.utils.log import printable
 
 OUR_LAUNCHER = "CMM_LAUNCHER"  # is set in the ranks that `launcher.Ranks` starts
 FAILURE_FILE = "CMM_FAILURE_FILE"  # where a rank leaves its failure for whoever started it

@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 from cmm_dist.errors import TransientError, UserError
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 
 _REMEDY = (
     "Check that the first node is running, that --main_process_ip (or MASTER_ADDR) is an address "

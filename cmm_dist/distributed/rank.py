@@ -27,9 +27,9 @@ from cmm_dist.distributed.launcher import (
 )
 from cmm_dist.distributed.network import on_several_hosts
 from cmm_dist.errors import CmmError, no_exit
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log_to_stderr
 from cmm_dist.model.threads import let_idle_threads_sleep
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log_to_stderr
 
 T = TypeVar("T")
 _RANK_0_SPEAKS_FIRST_S, _SETTLING_S = 5, 15

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 
-from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.log import log
 from cmm_dist.utils.urls import without_secrets
 
 _TELLING = ("CUDA_", "NCCL_", "GLOO_", "TORCH_", "PYTORCH_", "OMP_", "SLURM_JOB_ID")  # variables

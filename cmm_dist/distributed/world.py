@@ -20,8 +20,8 @@ from cmm_dist.distributed.launcher import NO_GPUS, free_port, gpus_installed, ra
 from cmm_dist.distributed.meeting import meet
 from cmm_dist.distributed.network import choose_interface, has_infiniband, on_several_hosts
 from cmm_dist.errors import CmmError, TransientError, UserError
-from cmm_dist.log import log
 from cmm_dist.model.hardware import require_kernels, tune_cpu
+from cmm_dist.utils.log import log
 
 T = TypeVar("T")
 _LEAST_PATIENCE_S, _MOST_PATIENCE_S = 60, 1800

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cmm_dist.files import cache_folder
-from cmm_dist.log import log
+from cmm_dist.utils.files import cache_folder
+from cmm_dist.utils.log import log
 
 
 def journal_folder() -> Path:

@@ -26,10 +26,10 @@ from cmm_dist.evaluation.protocol import Protocol
 from cmm_dist.evaluation.scorer import scorer_for
 from cmm_dist.evaluation.solution import Solution
 from cmm_dist.model.recursion import Execution, Recursion, State
-from cmm_dist.outputs import check_folder
 from cmm_dist.storage.card import Card, locate_model, read_folder
 from cmm_dist.storage.model_folder import export_network, load_with_embeddings
 from cmm_dist.tasks import Task
+from cmm_dist.utils.outputs import check_folder
 
 Tokens = Tensor | np.ndarray
 Identifiers = Tensor | np.ndarray | Sequence[int] | None

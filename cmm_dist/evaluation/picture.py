@@ -11,8 +11,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from cmm_dist.outputs import OutputFigure
 from cmm_dist.tasks import Task
+from cmm_dist.utils.outputs import OutputFigure
 
 PICTURE = OutputFigure("cmm solve --picture")
 _MAX_BOARDS, _COLUMNS, _MAX_WRITTEN = 14, 5, 16

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cmm_dist.outputs import OutputFile
-from cmm_dist.tabular import csv_text
+from cmm_dist.utils.outputs import OutputFile
+from cmm_dist.utils.tabular import csv_text
 
 SUFFIXES = (".csv", ".jsonl")
 ROWS = OutputFile(

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from cmm_dist.config.schema import Precision
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.recursion import Recursion, State
 from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
+from cmm_dist.utils.log import log
 
 # Numbers in one state of a whole batch. This is enough to hide the cost of launching each
 # operation. On a CPU a larger batch would be slower, since it no longer fits the cache.

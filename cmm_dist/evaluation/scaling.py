@@ -27,8 +27,8 @@ from cmm_dist.evaluation.search import Goal, made
 from cmm_dist.evaluation.tables import describe_data
 from cmm_dist.model.meter import Meter
 from cmm_dist.model.recursion import Recursion
-from cmm_dist.outputs import OutputFigure, OutputFile
-from cmm_dist.tabular import csv_text
+from cmm_dist.utils.outputs import OutputFigure, OutputFile
+from cmm_dist.utils.tabular import csv_text
 
 TABLE = OutputFile("cmm scaling", rb"answer,cycles,segments,restarts,noise,")
 FIGURE = OutputFigure("cmm scaling")

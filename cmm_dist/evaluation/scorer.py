@@ -27,10 +27,10 @@ from cmm_dist.evaluation.protocol import Protocol, choose_protocol
 from cmm_dist.evaluation.scores import Figures, Rows, join_rows
 from cmm_dist.evaluation.search import Goal, first_made, made, search
 from cmm_dist.evaluation.solution import Solution, WaitNotice
-from cmm_dist.log import log
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task, require_task
+from cmm_dist.utils.log import log
 
 # Where puzzles leave one by one, a part ends on a batch that is not full. Long parts keep that
 # rare. Those of an evaluation are shorter, since ranks share them and a kill loses one.

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from cmm_dist.log import log
 from cmm_dist.tasks import Task
+from cmm_dist.utils.log import log
 
 if TYPE_CHECKING:
     from rich.text import Text

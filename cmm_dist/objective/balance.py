@@ -14,8 +14,8 @@ from torch import Tensor
 
 from cmm_dist import plugins
 from cmm_dist.config.schema import Config, LossConfig, Term
-from cmm_dist.log import log
 from cmm_dist.model.noise import Stream
+from cmm_dist.utils.log import log
 
 ByTerm = Mapping[Term, float]
 _EPSILON = 1e-12

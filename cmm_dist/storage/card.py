@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import pydantic
 import yaml
 
-from cmm_dist import edits, plugins
+from cmm_dist import plugins
 from cmm_dist.config.loader import training_settings
 from cmm_dist.config.migration import FORMAT_VERSION, migrate_card, readable_version
 from cmm_dist.config.schema import ActConfig, ModelConfig, Positive, Section, SolveDefaults
@@ -59,9 +59,9 @@ class Card(Section):
     def act(self) -> ActConfig:
         return ActConfig.model_validate({"halting": self.halting, "options": self.halting_options})
 
-    def code_now(self) -> edits.Code:
+    def code_now(self) -> dict[str, str]:
         """Return the fingerprints that the model's plugins have today."""
-        return edits.code_of(parts_of(self.task, self.model, self.act))
+        return plugins.code_of(parts_of(self.task, self.model, self.act))
 
     def to_yaml(self) -> str:
         optional = ("options", "plugins", "code", "halting_options", "embeddings")

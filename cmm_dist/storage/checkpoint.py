@@ -11,9 +11,9 @@ import safetensors.torch
 from torch import Tensor
 
 from cmm_dist.config.migration import FORMAT_VERSION
-from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.storage.embeddings import file_name, share_embeddings
 from cmm_dist.storage.run_folder import CHECKSUMS, STATE, TENSORS, RunFolder, read_state
+from cmm_dist.utils.files import sync_folder, write_atomically
 
 
 class Snapshot(NamedTuple):

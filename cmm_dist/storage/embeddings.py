@@ -11,7 +11,7 @@ import numpy as np
 
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError, explained
-from cmm_dist.files import sha256_of, sync_folder
+from cmm_dist.utils.files import sha256_of, sync_folder
 
 _FILES = "embeddings-*.npz"
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from cmm_dist.config.loader import TRAINING_KEYS, Overrides, config_from, flatten, read_overrides
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.storage.card import CARD, locate_model, read_folder
+from cmm_dist.utils.log import log
 
 
 def settings_of_model(overrides: Overrides) -> Config:

@@ -11,10 +11,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from cmm_dist import edits, plugins
+from cmm_dist import plugins
 from cmm_dist.config.schema import ActConfig, ModelConfig, SolveDefaults
 from cmm_dist.errors import UserError
-from cmm_dist.files import sync_folder, write_atomically
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import CallableNetwork
 from cmm_dist.storage.card import CARD, WEIGHTS, Card, locate_model, parts_of, read_folder
@@ -26,6 +25,7 @@ from cmm_dist.storage.embeddings import (
 )
 from cmm_dist.storage.readme import copy_of, write_readme
 from cmm_dist.tasks import Task, get_task, kinds
+from cmm_dist.utils.files import sync_folder, write_atomically
 
 _NAMED = 8  # tensors listed for each kind of fault
 
@@ -58,7 +58,7 @@ def export_model(
             for kind, name in parts_of(task.name, config, act)
             if (origin := plugins.origin_of(kind, name))
         },
-        code=edits.code_of(parts_of(task.name, config, act)),
+        code=plugins.code_of(parts_of(task.name, config, act)),
         model=config,
         halting=act.halting,
         halting_options=act.options.model_dump(),
@@ -172,7 +172,7 @@ def load_with_card(model: str | Path) -> tuple[Network, Card]:
     act = card.act
     for kind, name in parts_of(card.task, card.model, act):
         _require_part(kind, name, card.plugins.get(kind), folder)
-    edits.require_unedited(card.code, card.code_now(), f"the model {folder}", "train it anew")
+    plugins.require_unedited(card.code, card.code_now(), f"the model {folder}", "train it anew")
     # Drawing the weights that are about to be replaced must not move the caller's generator.
     with torch.random.fork_rng(devices=[]):
         network = CallableNetwork(card.model, get_task(card.task, card.size, card.options), act)

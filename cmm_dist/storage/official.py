@@ -22,15 +22,15 @@ from cmm_dist.config.schema import (
 )
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.errors import UserError
-from cmm_dist.files import sha256_of
-from cmm_dist.outputs import check_folder
 from cmm_dist.storage.card import explain, is_model_folder
 from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
 from cmm_dist.storage.official_tensors import read_tensors
 from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
-from cmm_dist.text import read_text
+from cmm_dist.utils.files import sha256_of
+from cmm_dist.utils.outputs import check_folder
+from cmm_dist.utils.text import read_text
 
 CONFIG = "all_config.yaml"
 # By the module's name: TRM's variants trm_singlez and trm_hier6 share its class name.

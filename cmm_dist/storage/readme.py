@@ -7,10 +7,10 @@ from typing import Any
 import yaml
 
 from cmm_dist import __version__
-from cmm_dist.files import write_atomically
 from cmm_dist.storage.card import Card
-from cmm_dist.tabular import markdown, markdown_text
 from cmm_dist.tasks import Task
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.tabular import markdown, markdown_text
 
 README, PLUGINS = "README.md", "plugins"
 _OURS = "<!-- cmm-dist rewrites this with the weights. Remove this line to keep your edits. -->"

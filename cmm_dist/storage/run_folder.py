@@ -11,8 +11,8 @@ from cmm_dist.config.loader import dump_config, read_stored_config
 from cmm_dist.config.migration import migrate_settings, readable_version
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.files import locked, sha256_of, write_atomically
-from cmm_dist.log import log
+from cmm_dist.utils.files import locked, sha256_of, write_atomically
+from cmm_dist.utils.log import log
 from cmm_dist.utils.urls import values_without_secrets
 
 FORMAT_VERSION = 1  # of run.json and the other records. Settings have a version of their own.

@@ -28,9 +28,9 @@ from cmm_dist.config.loader import settings_of
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log
 
 Row = Mapping[str, Any]
 Callback = Callable[[Row], object]

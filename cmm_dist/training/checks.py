@@ -12,8 +12,8 @@ from cmm_dist.data.shards.manifest import Manifest, read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.data.shards.tars import read_record
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks.contract import check_contract, check_stored
+from cmm_dist.utils.log import log
 
 _PUZZLES = 256
 

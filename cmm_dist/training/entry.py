@@ -15,8 +15,8 @@ from cmm_dist.distributed.agreement import plugin_code
 from cmm_dist.distributed.interrupts import Interrupts
 from cmm_dist.distributed.launcher import supervised
 from cmm_dist.errors import UserError
-from cmm_dist.files import cache_folder
 from cmm_dist.training.checks import training_manifest
+from cmm_dist.utils.files import cache_folder
 
 _MANY_CELLS = 1024  # above this, a few settings decide whether a run fits at all
 # Settings that may differ from node to node, or that only the first one reads.

@@ -27,7 +27,6 @@ from cmm_dist.evaluation.evaluate import evaluate as evaluate_model
 from cmm_dist.evaluation.options import EvalOptions
 from cmm_dist.evaluation.predictor import Predictor
 from cmm_dist.evaluation.scorer import Scorer
-from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.storage.card import CARD, Card
 from cmm_dist.storage.embeddings import Embeddings
@@ -39,6 +38,7 @@ from cmm_dist.storage.model_folder import (
 )
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.trainer import Trainer
+from cmm_dist.utils.log import log
 
 T = TypeVar("T")
 _BOARDS = 4

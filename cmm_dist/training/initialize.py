@@ -13,13 +13,13 @@ from cmm_dist.config.schema import Config, ModelConfig
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.model import Model
 from cmm_dist.evaluation.runtime import choose_device
-from cmm_dist.log import log
 from cmm_dist.model.network import Network, block_class, network_to_train
 from cmm_dist.model.recursion import CallableNetwork, Recursion
 from cmm_dist.model.trial import made_up_cells, made_up_embeddings
 from cmm_dist.storage.model_folder import load_with_card, require_shapes
 from cmm_dist.tasks import Task
 from cmm_dist.training.checks import training_manifest
+from cmm_dist.utils.log import log
 
 # How often the network is applied, and how it is trained, may differ; what it is may not.
 _FREE = (

@@ -17,7 +17,6 @@ from cmm_dist.distributed.interrupts import Interrupts
 from cmm_dist.distributed.rank_log import keeping_log
 from cmm_dist.distributed.world import World
 from cmm_dist.errors import CmmError, explained
-from cmm_dist.log import log
 from cmm_dist.model.hardware import describe_device
 from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.run_folder import STATE, RunFolder
@@ -33,6 +32,7 @@ from cmm_dist.training.resume import checkpoint_to_resume
 from cmm_dist.training.setup import build_trainer
 from cmm_dist.training.trainer import Diverged, Trainer
 from cmm_dist.training.unused_settings import check_settings
+from cmm_dist.utils.log import log
 
 _FEWEST_STEPS = 50  # a shorter run is a trial of the set-up, and nobody expects it to learn
 
@@ -81,7 +81,8 @@ def _claim(run: RunFolder, config: Config, manifest: Manifest, stack: ExitStack)
         stack.enter_context(run.locked())
     checkpoint = checkpoint_to_resume(run, config, manifest.checksum)
     if not checkpoint:
-        check_settings(config, manifest.task, manifest.base_puzzles)
+        for warning in check_settings(config, manifest.task, manifest.base_puzzles):
+            log.warning(warning)
     return checkpoint
 
 

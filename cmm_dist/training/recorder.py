@@ -18,7 +18,6 @@ from cmm_dist.config.loader import settings_of
 from cmm_dist.data.shards.overlap import count_overlap, overlap_note
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import CmmError, explained
-from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.storage.checkpoint import Snapshot, write_checkpoint
 from cmm_dist.storage.embeddings import Embeddings
@@ -29,6 +28,7 @@ from cmm_dist.training import callbacks
 from cmm_dist.training.evaluation import Evaluation, export, keep_if_best
 from cmm_dist.training.tally import StepReport
 from cmm_dist.training.trainer import Trainer
+from cmm_dist.utils.log import log
 
 _MOST_JOBS = 2  # each holds a copy of the model. One step may write best/ and a checkpoint
 

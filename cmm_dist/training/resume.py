@@ -4,13 +4,11 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from cmm_dist import edits
+from cmm_dist import plugins
 from cmm_dist.config.loader import config_from
 from cmm_dist.config.schema import Config
 from cmm_dist.config.unused import changed_settings
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.outputs import refuse_inputs
 from cmm_dist.storage.card import locate_model, parts_of, read_folder
 from cmm_dist.storage.run_folder import (
     DamagedCheckpoint,
@@ -18,6 +16,8 @@ from cmm_dist.storage.run_folder import (
     read_state,
     verify_checkpoint,
 )
+from cmm_dist.utils.log import log
+from cmm_dist.utils.outputs import refuse_inputs
 
 # Keys, and sections, that do not change what is being learned.
 _MAY_CHANGE = (
@@ -103,18 +103,18 @@ def _require_same_run(
         causes = "; ".join(differences)
         raise UserError(f"cannot resume {config.run.dir}: {causes}. {remedy or usual}")
     now = code_of_run(config, state.get("task", ""))
-    edits.require_unedited(state.get("code", {}), now, config.run.dir, "choose another run.dir")
+    plugins.require_unedited(state.get("code", {}), now, config.run.dir, "choose another run.dir")
 
 
-def code_of_run(config: Config, task: str) -> edits.Code:
+def code_of_run(config: Config, task: str) -> plugins.Code:
     """Return the fingerprints of the plugins that a run uses."""
     parts = parts_of(task, config.model, config.act)
     parts.append(("optimizer", config.optim.name))
     parts += [("loss", term) for term in config.loss.active]
-    return edits.code_of(parts)
+    return plugins.code_of(parts)
 
 
-def start_of(config: Config) -> edits.Code:
+def start_of(config: Config) -> plugins.Code:
     """Which weights `run.init_from` names now, if it still names any."""
     with suppress(UserError):
         if config.run.init_from:

@@ -16,7 +16,6 @@ from cmm_dist.config.schema import Config, Precision
 from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import Manifest
 from cmm_dist.distributed.world import World
-from cmm_dist.log import log
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
@@ -29,6 +28,7 @@ from cmm_dist.training.evaluation import evaluation_split
 from cmm_dist.training.initialize import new_network
 from cmm_dist.training.resume import code_of_run, start_of
 from cmm_dist.training.trainer import Trainer
+from cmm_dist.utils.log import log
 
 
 def build_trainer(

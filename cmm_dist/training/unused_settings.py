@@ -11,7 +11,6 @@ from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.schema import Config
 from cmm_dist.config.unused import reason_for, unused_settings
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.model.network import block_class
 from cmm_dist.tasks import Task
 
@@ -31,19 +30,21 @@ def _unused_by_parts(config: Config, task: Task) -> dict[str, str]:
     return unused
 
 
-def check_settings(config: Config, task: Task, base_puzzles: int) -> None:
-    """Refuse a setting that the mixer ignores, and warn of any other that has no effect."""
+def check_settings(config: Config, task: Task, base_puzzles: int) -> list[str]:
+    """Refuse a setting that the mixer ignores, and return warnings for other unused ones."""
     defaults, mixer = settings_of(Config()), config.model.mixer
     unused = unused_settings(config) | _unused_by_parts(config, task)
+    warnings = []
     for key, value in settings_of(config).items():
         if key not in config.chosen or value in (defaults.get(key), None, 0):
             continue
         if key.removeprefix("model.") in block_class(mixer).ignores:
             raise UserError(f"model.mixer={mixer} ignores {key}={value}; leave that setting out")
         if reason := reason_for(key, unused):
-            log.warning(f"{key}={value} has no effect, since {reason}")
+            warnings.append(f"{key}={value} has no effect, since {reason}")
     if (steps := Schedule(config, base_puzzles).total_steps) < config.optim.warmup_steps:
-        log.warning(
+        warnings.append(
             f"optim.warmup_steps={config.optim.warmup_steps} is longer than the run's {steps:,} "
             "steps, so the rate never reaches optim.lr; lower it to a tenth of the run"
         )
+    return warnings

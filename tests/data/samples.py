@@ -8,8 +8,8 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.sources import open_puzzles
-from cmm_dist.log import log
 from cmm_dist.tasks import get_task
+from cmm_dist.utils.log import log
 
 SYMBOLS = {"sudoku": "!.123456789", "maze": "!# SGo"}
 

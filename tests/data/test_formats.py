@@ -15,7 +15,7 @@ from cmm_dist.data.readers.formats import load_npy, load_npz, read_parquet, read
 from cmm_dist.data.readers.json_file import read_json
 from cmm_dist.data.readers.sources import parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.text import read_pieces
+from cmm_dist.utils.text import read_pieces
 
 LAUGHS = '<!DOCTYPE a [<!ENTITY e0 "ha">{}]>'.format(
     "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from cmm_dist.data.readers.sources import open_puzzles, parse_puzzles
 from cmm_dist.errors import UserError
-from cmm_dist.text import read_text
+from cmm_dist.utils.text import read_text
 from tests.data.samples import official_csv, read, sample, save_arrays, texts
 
 seeded = settings(derandomize=True, deadline=None, database=None)

@@ -15,7 +15,7 @@ import torch.distributed as dist
 from cmm_dist.distributed import meeting, network, world
 from cmm_dist.distributed.slurm import controller, step
 from cmm_dist.errors import CmmError, TransientError, UserError
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 from tests import runs
 
 TIMEOUT = "error: Socket timed out on send/recv operation"

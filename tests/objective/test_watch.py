@@ -3,8 +3,8 @@ from collections import Counter
 import pytest
 
 from cmm_dist.config.loader import config_from
-from cmm_dist.log import log
 from cmm_dist.objective.balance import AuxiliaryWatch, measured_segment
+from cmm_dist.utils.log import log
 
 BALANCED = {"loss.balance.enabled": True, "train.segments_per_step": 4}
 

@@ -23,8 +23,8 @@ def pack(run, out):
 
 def _rank_1_fails_in_its_second_step(rank):
     from cmm_dist.distributed import rank as ranks
-    from cmm_dist.log import log
     from cmm_dist.training.trainer import Trainer
+    from cmm_dist.utils.log import log
 
     real, ranks._RANK_0_SPEAKS_FIRST_S = Trainer.step, 0
 

@@ -11,10 +11,10 @@ import pytest
 from markdown_it import MarkdownIt
 
 import cmm_dist
-from cmm_dist import tabular
 from cmm_dist.cli import main
 from cmm_dist.evaluation.rows import write_rows
 from cmm_dist.tools.table.paired import sign_test
+from cmm_dist.utils import tabular
 from tests.handmade import row, tiny_config, write_run
 
 NAMES = ["=1+1", "a_b 5% R&D x|y", "_i_ *b* `c` [l](u) <b> &amp; ~~s~~ \\|", "[1] #{$^~} a--b", "*"]

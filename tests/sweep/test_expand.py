@@ -69,6 +69,10 @@ def test_no_name_leads_out_of_the_sweeps_folder(sweep_file, tmp_path):
         ("variants: {a b: , A/b: {optim.lr: 1}}", "share a folder"),
         ("variants: {a: {from: b}, b: }", "no variant above"),
         ("variants: {a: , z: {data.path: nowhere}}", "z, seed 0: there are no shards"),
+        (
+            "variants: {a: {model: {mixer: grid, activation: tanh}}}",
+            "grid ignores model.activation",
+        ),
         ("variants: {a: , z: {run.init_from: nowhere}}", "nowhere does not exist"),
         ("score: {limit: 0}", "score.limit"),
     ],

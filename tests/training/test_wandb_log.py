@@ -17,9 +17,9 @@ import pytest
 from PIL import Image
 
 from cmm_dist.config.loader import config_from
-from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.training.callbacks import wandb_logger
+from cmm_dist.utils.log import log
 from tests import runs
 from tests.ranks import wait_until
 

@@ -16,10 +16,10 @@ from cmm_dist.data.readers.layout import Layout
 from cmm_dist.data.readers.notation import EMPTY, NUMBERS, Notation, spreadsheet_damage, written
 from cmm_dist.data.readers.reader import Block, Fault, Opened, Reader, batches, without
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import UNKNOWN, ParseError
-from cmm_dist.text import UNDECODED
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import UNDECODED
 
 SAMPLE = 64
 _MOST_CELLS = 2**16

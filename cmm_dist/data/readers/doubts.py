@@ -7,8 +7,8 @@ import numpy as np
 
 from cmm_dist.data.puzzles import has_label, row_type
 from cmm_dist.data.readers.boards import keeps_clues
-from cmm_dist.log import log
 from cmm_dist.tasks import Task
+from cmm_dist.utils.log import log
 
 LABELLED_SEARCHED = 10_000
 """Solutions are counted for every puzzle without an answer, and for this many with one."""

@@ -17,8 +17,16 @@ from cmm_dist.data.readers import formats, json_file
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.text import Peeked, Source, name_of, opened, read_lines, read_pieces, split_lines
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import (
+    Peeked,
+    Source,
+    name_of,
+    opened,
+    read_lines,
+    read_pieces,
+    split_lines,
+)
 
 INPUTS, LABELS = "all__inputs.npy", "all__labels.npy"
 GROUPS, PUZZLES = "all__group_indices.npy", "all__puzzle_indices.npy"

@@ -15,7 +15,7 @@ from xml.parsers import expat
 import numpy as np
 
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.text import MAX_LINE, MAX_SMALL_FILE, Line, Source, opened
+from cmm_dist.utils.text import MAX_LINE, MAX_SMALL_FILE, Line, Source, opened
 
 MAX_RECORD = MAX_SMALL_FILE
 """The size of anything that must be parsed in one piece."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 
 _MEANINGS = {
     403: ": your HF_TOKEN may not read it, or a proxy refuses it",

@@ -14,7 +14,7 @@ from cmm_dist.data.readers.files import File, Record, Warn
 from cmm_dist.data.readers.notation import Notation
 from cmm_dist.data.readers.reader import parsed
 from cmm_dist.tasks.base import ParseError
-from cmm_dist.text import MAX_LINE
+from cmm_dist.utils.text import MAX_LINE
 
 _SAVED_STATE = re.compile(
     r"(?i)(saved|current|user|game)?[ _]?(state|progress|current|(pencil[ _]?)?marks|candidates"

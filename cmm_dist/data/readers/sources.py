@@ -31,9 +31,9 @@ from cmm_dist.data.readers.reader import (
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks import Task, require_task
 from cmm_dist.tasks.contract import checked_pairs
+from cmm_dist.utils.log import log
 
 FAULTS_NAMED = 10
 _FEW = 1000  # To search this many for a second solution would take longer than to build them.

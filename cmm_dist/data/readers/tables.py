@@ -13,7 +13,7 @@ import numpy as np
 from cmm_dist.data.readers.files import File, Record
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import ParseError
-from cmm_dist.text import Line
+from cmm_dist.utils.text import Line
 
 DELIMITERS = ("\t", ",", ";", "|")
 CLEAR_INPUTS = r"(question|puzzle|quiz|quizze|problem|input|board|grid|sudoku|maze)s?"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmm_dist import edits
+from cmm_dist import plugins
 from cmm_dist.errors import UserError
-from cmm_dist.files import sha256_of
 from cmm_dist.tasks import Task, get_task
+from cmm_dist.utils.files import sha256_of
 
 FORMAT = "cmm-shards"
 FORMAT_VERSION = 1
@@ -53,17 +53,17 @@ class Manifest:
     task with its own builder records what it likes. `overlap.count_overlap` reads either."""
     skipped: int = 0
     reveal: int = 0
-    code: edits.Code | None = None
+    code: plugins.Code | None = None
     """Of the plugin that made them. By default, of the task as it is now."""
 
     def __post_init__(self) -> None:
         if self.code is None:
-            object.__setattr__(self, "code", edits.code_of([("task", self.task.name)]))
+            object.__setattr__(self, "code", plugins.code_of([("task", self.task.name)]))
 
     def require_unedited(self, folder: Path | str) -> None:
-        now = edits.code_of([("task", self.task.name)])
+        now = plugins.code_of([("task", self.task.name)])
         anew = "build them again with `cmm shards --overwrite`"
-        edits.require_unedited(self.code or {}, now, f"the shard folder {folder}", anew)
+        plugins.require_unedited(self.code or {}, now, f"the shard folder {folder}", anew)
 
     @property
     def source(self) -> str:

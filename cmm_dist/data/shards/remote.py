@@ -18,8 +18,8 @@ from cmm_dist.data.shards.manifest import (
     verify_shards,
 )
 from cmm_dist.errors import TransientError, UserError, explained
-from cmm_dist.files import cache_folder, locked, sha256_of
-from cmm_dist.log import log
+from cmm_dist.utils.files import cache_folder, locked, sha256_of
+from cmm_dist.utils.log import log
 from cmm_dist.utils.retries import with_retries
 from cmm_dist.utils.urls import without_secrets
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from cmm_dist.data.shards.manifest import FORMAT, MANIFEST, SHARD_NAME, stage_of
 from cmm_dist.errors import UserError
-from cmm_dist.files import locked, sync_folder
-from cmm_dist.outputs import Inputs, check_folder, names_in
+from cmm_dist.utils.files import locked, sync_folder
+from cmm_dist.utils.outputs import Inputs, check_folder, names_in
 
 
 @contextlib.contextmanager

@@ -8,9 +8,9 @@ from typing import Any
 from cmm_dist.distributed.slurm.controller import JobState
 from cmm_dist.distributed.slurm.step import FAULT, WILL_RECUR
 from cmm_dist.errors import CmmError, explained
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log
 
 FORMAT_VERSION = 1
 MAX_IDLE_STARTS, MAX_FAULTS = 5, 10

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cmm_dist.distributed.network import is_loopback
 from cmm_dist.errors import CmmError, UserError, explained
-from cmm_dist.log import log
+from cmm_dist.utils.log import log
 from cmm_dist.utils.retries import with_retries
 
 CPU_RANKS = "CMM_CPU_RANKS"

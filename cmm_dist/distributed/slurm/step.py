@@ -14,7 +14,7 @@ from cmm_dist.distributed.launcher import NO_GPUS, free_port, gpus_installed
 from cmm_dist.distributed.network import reach
 from cmm_dist.distributed.slurm import controller
 from cmm_dist.errors import CmmError, TransientError
-from cmm_dist.log import log, log_to_stderr
+from cmm_dist.utils.log import log, log_to_stderr
 
 # A task's exit statuses. srun reports the highest, so the second is above those of any signal.
 FAULT, WILL_RECUR = os.EX_TEMPFAIL, 200

@@ -14,8 +14,6 @@ from cmm_dist.data.selection import random_stream
 from cmm_dist.data.shards.manifest import MANIFEST, SPLITS, Manifest
 from cmm_dist.data.shards.overlap import overlap_note
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log
 from cmm_dist.tasks.arc import MAX_SIDE, Arc
 from cmm_dist.tasks.arc.json_tasks import CHALLENGES, SOLUTIONS, beside
 from cmm_dist.tasks.arc.leaks import find_copies, giveaways
@@ -23,6 +21,8 @@ from cmm_dist.tasks.arc.problem import Problem, listed
 from cmm_dist.tasks.arc.shards import write_problems
 from cmm_dist.tasks.arc.sources import Source, open_tasks
 from cmm_dist.tasks.arc.variants import MAX_VARIANTS, draw_variants
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log
 
 DEFAULT_VARIANTS = 1000
 Copies = dict[Problem, list[Problem]]  # the training tasks that copy each held-out task

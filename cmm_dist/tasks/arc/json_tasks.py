@@ -14,7 +14,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.tasks.arc import MAX_SIDE
 from cmm_dist.tasks.arc.problem import Problem
 from cmm_dist.tasks.base import ParseError
-from cmm_dist.text import name_of, read_pieces
+from cmm_dist.utils.text import name_of, read_pieces
 
 CHALLENGES, SOLUTIONS = "challenges", "solutions"
 _FORM = 'an ARC task is {"train": [{"input": GRID, "output": GRID}, ...], "test": [...]}'

@@ -5,9 +5,9 @@ import zlib
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.files import write_atomically
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks.arc.votes import Votes
+from cmm_dist.utils.files import write_atomically
 
 
 def _files(run: RunFolder) -> dict[int, Path]:

@@ -13,7 +13,7 @@ from cmm_dist.tasks.arc import BLACK, MAX_SIDE
 from cmm_dist.tasks.arc.json_tasks import read_json, tasks_in
 from cmm_dist.tasks.arc.problem import Pair, Problem
 from cmm_dist.tasks.arc.variants import PLAIN
-from cmm_dist.text import read_pieces
+from cmm_dist.utils.text import read_pieces
 
 IDENTIFIERS, TEST_TASKS = "identifiers.json", "test_puzzles.json"
 _BLANK = "<blank>"

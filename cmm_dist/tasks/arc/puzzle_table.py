@@ -15,12 +15,12 @@ from torch import Tensor
 from cmm_dist.config.schema import Config
 from cmm_dist.data.catalogue import NO_TASK, Catalogue
 from cmm_dist.distributed.world import World
-from cmm_dist.log import log
 from cmm_dist.model.carry import Batch
 from cmm_dist.storage.checkpoint import Snapshot
 from cmm_dist.storage.embeddings import Embeddings, read_embeddings
 from cmm_dist.storage.model_folder import load_with_embeddings
 from cmm_dist.training.task_weights import TaskWeights
+from cmm_dist.utils.log import log
 
 _ROWS_AT_ONCE = 2**14
 

@@ -20,8 +20,6 @@ from cmm_dist.evaluation.scorer import Data, Part, Scorer
 from cmm_dist.evaluation.scores import Rows
 from cmm_dist.evaluation.search import Goal
 from cmm_dist.evaluation.tables import table as _table
-from cmm_dist.log import log
-from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import RunFolder
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.arc import Arc, variants
@@ -31,6 +29,8 @@ from cmm_dist.tasks.arc.problem import Problem, listed, to_text
 from cmm_dist.tasks.arc.solve import Attempts
 from cmm_dist.tasks.arc.sources import open_tasks
 from cmm_dist.tasks.arc.votes import Votes
+from cmm_dist.utils.log import log
+from cmm_dist.utils.outputs import OutputFile
 
 # We write one task a line, which tells our submissions from those of other programs.
 _SUBMISSION = OutputFile("cmm eval --submission", rb'\{\n"[^\n]*": \[\{"attempt_1": ')

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from cmm_dist.data.shards.manifest import is_shard_folder
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks.arc.json_tasks import CHALLENGES, SOLUTIONS, beside, tasks_in
 from cmm_dist.tasks.arc.official import is_official_folder, read_official
 from cmm_dist.tasks.arc.problem import Problem, listed
 from cmm_dist.tasks.arc.shards import read_problems
-from cmm_dist.text import read_pieces
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import read_pieces
 
 _HELD_OUT_FOLDERS = {"evaluation", "test"}
 _FAULTS_NAMED = 10

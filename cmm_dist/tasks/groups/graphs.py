@@ -8,7 +8,7 @@ import numpy as np
 from cmm_dist.data.readers.files import File, Record
 from cmm_dist.tasks.base import ParseError
 from cmm_dist.tasks.groups.puzzle import MAX_CELLS, NODES_FROM_0, NODES_FROM_1, Puzzle
-from cmm_dist.text import Line
+from cmm_dist.utils.text import Line
 
 _PROBLEM = re.compile(r"(?m)^[ \t]*p\s+(?:edges?|col)\s+(\d{1,12})\s+(\d{1,12})\s*$")
 _EDGE = re.compile(r"e\s+(\d{1,12})\s+(\d{1,12})")

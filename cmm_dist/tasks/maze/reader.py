@@ -21,7 +21,7 @@ from cmm_dist.tasks import Task
 from cmm_dist.tasks.base import ParseError
 from cmm_dist.tasks.maze import Maze, drawings
 from cmm_dist.tasks.maze.drawings import GOAL, MAX_SIDE, OPEN, PATH, START, WALL, Drawing
-from cmm_dist.text import Line, read_lines, within_limit
+from cmm_dist.utils.text import Line, read_lines, within_limit
 
 MAX_PIXELS = 4096  # a side
 _NO_LINES = "line drawings are not read: save the maze with a pixel, or a square of pixels, a cell"

@@ -19,11 +19,11 @@ from cmm_dist.data.readers import files, tables
 from cmm_dist.data.readers.files import HEAD_RECORDS, File, Record, open_file, silent
 from cmm_dist.data.readers.reader import Opened, Reader, in_blocks, parsed
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tasks.base import ParseError
 from cmm_dist.tasks.pairs import MAX_CELLS, UNSCORED, AnyCanvas, Pair, Pairs
 from cmm_dist.tasks.pairs.text import TextPairs
-from cmm_dist.text import UNDECODED, split_lines
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import UNDECODED, split_lines
 
 MAX_WORD = 200
 _TOKENS = {"characters": "", "words": " "}

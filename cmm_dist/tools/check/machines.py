@@ -21,8 +21,8 @@ from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import Config, EngineConfig
 from cmm_dist.distributed.world import World, join_world, leave_world
 from cmm_dist.errors import CmmError, UserError, explained
-from cmm_dist.log import log
 from cmm_dist.model.hardware import choose_precision, describe_device
+from cmm_dist.utils.log import log
 
 T = TypeVar("T")
 

@@ -16,15 +16,15 @@ from cmm_dist.data.readers.sources import open_questions
 from cmm_dist.errors import CmmError, UserError
 from cmm_dist.evaluation.memory import require_memory
 from cmm_dist.evaluation.model import Model
-from cmm_dist.log import log
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.model.trial import made_up_cells
-from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import Card
 from cmm_dist.storage.embeddings import file_name
 from cmm_dist.tasks import require_task
 from cmm_dist.tools.export import graph
+from cmm_dist.utils.log import log
+from cmm_dist.utils.outputs import OutputFile
 
 TOLERANCE = 1e-3
 # An ONNX file starts with the format's version and then the producer's name.

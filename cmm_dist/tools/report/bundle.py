@@ -13,8 +13,8 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from cmm_dist.errors import UserError
-from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import RunFolder
+from cmm_dist.utils.outputs import OutputFile
 from cmm_dist.utils.urls import without_secrets
 
 _NAME = "cmm-report"  # of the folder in the archive; gzip's header records it too

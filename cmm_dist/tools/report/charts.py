@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from cmm_dist.config.schema import TERMS
 from cmm_dist.data.shards.overlap import overlap_note
 from cmm_dist.errors import explained
-from cmm_dist.outputs import OutputFigure, OutputFile
-from cmm_dist.tabular import csv_text
 from cmm_dist.tools.report import drawing
 from cmm_dist.tools.report.drawing import Curve, Scale
 from cmm_dist.tools.report.subjects import Material, Rows
 from cmm_dist.tools.sweep.results import overlap_in_shards, task_kind
 from cmm_dist.tools.table.variants import Table
+from cmm_dist.utils.outputs import OutputFigure, OutputFile
+from cmm_dist.utils.tabular import csv_text
 
 _PDF = OutputFigure("cmm report --figures")
 _CSV = OutputFile(

@@ -11,7 +11,6 @@ from cmm_dist import __version__
 from cmm_dist.config.loader import flatten, settings_of
 from cmm_dist.config.slots import lay_out
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.storage.card import is_model_folder, read_folder
 from cmm_dist.tasks import get_task
 from cmm_dist.tools.report import drawing
@@ -20,6 +19,7 @@ from cmm_dist.tools.report.subjects import LoggedRun, Material, Subject, gather
 from cmm_dist.tools.sweep.plan import Plan
 from cmm_dist.tools.sweep.results import summarize, task_kind
 from cmm_dist.tools.table.variants import Table, hides_test
+from cmm_dist.utils.log import log
 
 
 def _accuracies(runs: Sequence[LoggedRun]) -> list[str]:

@@ -19,10 +19,10 @@ from cmm_dist.config.loader import (
 )
 from cmm_dist.config.schema import Config, Count, Section, Text
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.storage.card import explain
-from cmm_dist.text import read_text
 from cmm_dist.tools.sweep.plan import Job, Member, Plan, Scoring
+from cmm_dist.utils.log import log
+from cmm_dist.utils.text import read_text
 from cmm_dist.utils.urls import without_secrets
 
 Settings = dict[str, Any]

@@ -13,9 +13,9 @@ import psutil
 from cmm_dist.config.loader import secret_overrides
 from cmm_dist.distributed.launcher import Ranks, catching_stop_signals, ranks_to_start
 from cmm_dist.errors import CmmError
-from cmm_dist.log import log, printable
 from cmm_dist.tools.sweep.plan import Job
 from cmm_dist.training.entry import train_as_rank
+from cmm_dist.utils.log import log, printable
 
 
 class Outcome(NamedTuple):

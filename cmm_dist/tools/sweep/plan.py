@@ -8,8 +8,8 @@ import pydantic
 
 from cmm_dist.config.schema import Config, Count, Positive, Section
 from cmm_dist.errors import UserError
-from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder, require_version
+from cmm_dist.utils.outputs import OutputFile
 
 RECORD = "sweep.json"
 _RECORD_FILE = OutputFile("cmm sweep", rb'\{\s*"format_version": ')

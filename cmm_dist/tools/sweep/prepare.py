@@ -7,15 +7,15 @@ from cmm_dist.config.loader import dump_config
 from cmm_dist.config.schedule import Schedule
 from cmm_dist.config.unused import changed_settings
 from cmm_dist.data.shards.manifest import Manifest
-from cmm_dist.edits import require_unedited
 from cmm_dist.errors import UserError, explained
-from cmm_dist.files import write_atomically
-from cmm_dist.log import log
+from cmm_dist.plugins import require_unedited
 from cmm_dist.storage.card import locate_model
 from cmm_dist.tools.sweep.expand import Sweep
 from cmm_dist.tools.sweep.plan import Job, Scoring, write_plan
 from cmm_dist.training.entry import preflight
 from cmm_dist.training.resume import checkpoint_to_resume, code_of_run, start_of
+from cmm_dist.utils.files import write_atomically
+from cmm_dist.utils.log import log
 
 _PLACES = ("run.dir", "data.path")  # folders may move; the shards' checksum is what counts
 # A resumed run may change these, but a finished one was trained with its own.
@@ -76,9 +76,21 @@ def _require_split(job: Job, manifest: Manifest, scoring: Scoring) -> None:
     )
 
 
+def _warnings_for(job: Job, manifest: Manifest, scoring: Scoring | None) -> list[str]:
+    from cmm_dist.training.unused_settings import check_settings  # it imports torch
+
+    warnings = check_settings(job.config, manifest.task, manifest.base_puzzles)
+    if not (scoring or manifest.count("validation")):
+        warnings.append(
+            f"{job.config.data.path} has no validation split, so the table will have no accuracy "
+            "by which to choose settings. Build the shards with --validation N"
+        )
+    return warnings
+
+
 def check_runs(sweep: Sweep, ranks: int) -> list[State]:
     """The state of each of the sweep's jobs."""
-    states, unvalidated = [], dict[str, None]()
+    states, warnings = [], []
     for job in sweep.jobs:
         try:
             manifest = preflight(job.config, ranks)
@@ -89,15 +101,12 @@ def check_runs(sweep: Sweep, ranks: int) -> list[State]:
             # A model within the sweep's folder may be one that an earlier run will write.
             if start and not Path(start).expanduser().is_relative_to(sweep.folder):
                 locate_model(start)
+            if state is State.TO_TRAIN:
+                warnings += _warnings_for(job, manifest, sweep.plan.score)
         except UserError as error:
             raise UserError(f"{job.member}: {error}") from None
-        if state is State.TO_TRAIN and not (sweep.plan.score or manifest.count("validation")):
-            unvalidated[job.config.data.path] = None
-    for path in unvalidated:
-        log.warning(
-            f"{path} has no validation split, so the table will have no accuracy by which to "
-            "choose settings. Build the shards with --validation N"
-        )
+    for warning in dict.fromkeys(warnings):
+        log.warning(warning)
     return states
 
 

@@ -11,11 +11,11 @@ from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.overlap import count_overlap
 from cmm_dist.data.shards.remote import fetch_shards
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
-from cmm_dist.outputs import OutputFile
 from cmm_dist.storage.card import read_folder
 from cmm_dist.storage.run_folder import FORMAT_VERSION, RunFolder
 from cmm_dist.tools.sweep.plan import Job, Scoring
+from cmm_dist.utils.log import log
+from cmm_dist.utils.outputs import OutputFile
 
 _FILES = {"validation": "validation-score.json", "test": "score.json"}
 _SCORE = OutputFile("cmm sweep", rb'\{.*"format_version": .*"scoring": ')

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cmm_dist import tabular
 from cmm_dist.errors import UserError
 from cmm_dist.evaluation.rows import NOT_SCORES, ROWS
+from cmm_dist.utils import tabular
 
 _HEADINGS = ("model", "score", "mean %", "difference (95%)", "better", "worse", "p")
 _KEYS = ("model", "score", "puzzles", "mean", "difference", "low", "high", "better", "worse", "p")

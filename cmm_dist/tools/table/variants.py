@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cmm_dist import tabular
 from cmm_dist.data.shards.overlap import overlap_note
 from cmm_dist.errors import UserError
-from cmm_dist.log import log
 from cmm_dist.tools.sweep.plan import Plan, is_sweep, read_plan
 from cmm_dist.tools.sweep.results import Variant, group_by_settings, summarize
+from cmm_dist.utils import tabular
+from cmm_dist.utils.log import log
 
 _SCORED = ("validation", "test")
 _SOURCES = ("eval", *_SCORED)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from cmm_dist.errors import UserError, explained
-from cmm_dist.files import write_atomically
+from cmm_dist.utils.files import write_atomically
 
 Inputs = Iterable[object]
 """What a command reads. Anything that is not an existing path, such as `-` or None, is ignored."""
