@@ -7,11 +7,11 @@ from cmm_dist.storage.card import SHIPPED
 from cmm_dist.storage.model_folder import load_network
 from cmm_dist.tasks import Task
 
-_BEST = ("sudoku-lean", "maze-neighbours", "groups")  # of each task
+_BEST = ("sudoku-lean", "maze-neighbours", "groups")  # the best model of each task
 
 
 def shipped_model_for(task: Task) -> Path:
-    """Its path, since a folder of the user's may have the same name."""
+    """Return the model's path and not its name, which a folder of the user's may share."""
     known = []
     for name in _BEST:
         network = load_network(SHIPPED / name)

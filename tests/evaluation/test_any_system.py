@@ -42,7 +42,8 @@ def test_six_commands_work_elsewhere_and_training_says_what_it_needs(tiny_shards
 
     assert done.returncode == 0, done.stderr.decode()
     results = json.loads(done.stdout)
-    assert [status for status, _, _ in results] == [0] * len(works) + [2] * len(refused), results
+    expected = [int(command.startswith("solve")) for command in works]  # the model is untrained
+    assert [status for status, _, _ in results] == expected + [2] * len(refused), results
     assert json.loads(results[4][1])["question"] == "231.........1.2."
     assert json.loads(results[5][1])["puzzles"] == 7
     assert 'data-key="residual"' in (run.path / "report.html").read_text()
