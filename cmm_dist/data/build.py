@@ -23,7 +23,7 @@ from cmm_dist.data.shards.overlap import KeySet, keys_of, measure_overlap, overl
 from cmm_dist.data.shards.staging import staged
 from cmm_dist.data.shards.tars import write_split
 from cmm_dist.errors import UserError, explained
-from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
+from cmm_dist.tasks import Task, board_kinds, get_task, kind_named
 from cmm_dist.tasks.base import hash_boards
 from cmm_dist.tasks.contract import check_contract, check_size
 from cmm_dist.utils.files import write_atomically
@@ -161,7 +161,7 @@ def _has_unknown_variants(recipe: Recipe, task: Task) -> bool:
 
 
 def _task_without_files(recipe: Recipe) -> Task:
-    kind = kind_named(recipe.task) if recipe.task else kinds_to_try()[0][0]
+    kind = kind_named(recipe.task) if recipe.task else board_kinds()[0]
     if not (kind.has("generate") if recipe.generate else kind.benchmark_repository):
         lacking = "generator" if recipe.generate else "benchmark to download"
         other = ", or --generate" if kind.has("generate") else ""

@@ -27,7 +27,7 @@ from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.hub import Repository, is_on_hub
 from cmm_dist.storage.model_folder import export_model, read_notes, require_shapes, shapes_of
 from cmm_dist.storage.official_tensors import read_tensors
-from cmm_dist.tasks import Task, get_task, kind_named, kinds_to_try
+from cmm_dist.tasks import Task, board_kinds, get_task, kind_named
 from cmm_dist.utils.files import sha256_of
 from cmm_dist.utils.outputs import check_folder
 from cmm_dist.utils.text import read_text
@@ -201,7 +201,7 @@ def _find_task(
         )
     vocabularies = rows(_ENDS["ends.embedding"], _ENDS["ends.head"])
     if name is None:
-        usual = [kind(kind.benchmark_size) for kind in kinds_to_try()[0] if kind.benchmark_size]
+        usual = [kind(kind.benchmark_size) for kind in board_kinds() if kind.benchmark_size]
         if not (name := next((t.name for t in usual if t.vocab_size in vocabularies), None)):
             counts = " or ".join(f"the {task.vocab_size} tokens of a {task}" for task in usual)
             raise UserError(

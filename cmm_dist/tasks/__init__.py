@@ -18,9 +18,9 @@ def kind_named(name: str) -> type[Task]:
     return plugins.find("task", name)
 
 
-def kinds_to_try() -> list[list[type[Task]]]:
+def board_kinds() -> list[type[Task]]:
     """The built-in tasks whose puzzles are squares of symbols."""
-    return [[kind for kind in map(kind_named, plugins.BUILT_IN["task"]) if kind.symbols]]
+    return [kind for kind in map(kind_named, plugins.BUILT_IN["task"]) if kind.symbols]
 
 
 def require_task(model: Task, puzzles: Task) -> None:

@@ -85,7 +85,7 @@ def read_squares(layout: Layout, is_latin: bool) -> Iterator[Record]:
                 continue
         found.append((place, entry))
     from_zero = counts_from_zero(layout)
-    return parsed(found, lambda entry: _puzzle(*entry, is_latin, from_zero))
+    return parsed(found, lambda entry: _puzzle(entry[0], entry[1], is_latin, from_zero))
 
 
 def _completes(question: str, board: str) -> bool:

@@ -9,7 +9,7 @@ from cmm_dist.config.slots import lay_out
 from cmm_dist.data.shards.manifest import read_manifest
 from cmm_dist.data.shards.remote import shard_folder
 from cmm_dist.errors import UserError
-from cmm_dist.tasks import Task, kind_named, kinds_to_try
+from cmm_dist.tasks import Task, board_kinds, kind_named
 from cmm_dist.tools.plan.estimate import LAUNCH_US, Estimator
 from cmm_dist.tools.plan.gpus import GPUS, Gpu
 from cmm_dist.training.trace import Trace
@@ -38,7 +38,7 @@ def has_shards(config: Config) -> bool:
 def benchmark_task(config: Config, name: str | None = None) -> Task:
     """For a run without shards: the task named, or else that of `data.task`."""
     name = name or config.data.task
-    kind = kind_named(name) if name else kinds_to_try()[0][0]
+    kind = kind_named(name) if name else board_kinds()[0]
     if not getattr(kind, "benchmark_size", 0):
         raise UserError(
             f"the task {name} has no benchmark to take sizes from; build its shards, name them in "
