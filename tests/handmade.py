@@ -36,6 +36,6 @@ def write_run(config, rows, status="finished", model=False):
         torch.manual_seed(config.run.seed)
         weights = Network(config.model, manifest.task).state_dict()
         export_model(
-            run.model, config.model, manifest.task, weights, {"step": step}, config.solve.advice
+            run.model, config.model, manifest.task, weights, {"step": step}, config.solve.exported
         )
     return run

@@ -55,7 +55,19 @@ def test_the_examples_block_rule_loss_and_scorer_train_on_two_ranks_and_resume(
     assert rows[-1]["loss/come_to_rest"] > 0
     assert min(row.get("train/mean_segments", 3) for row in rows) < 3
     capsys.readouterr()
-    assert main(["eval", str(tmp_path / "whole"), str(data), "--segments=2", "--json"]) == 0
+    assert (
+        main(
+            [
+                "eval",
+                str(tmp_path / "whole"),
+                str(data),
+                "--split=validation",
+                "--segments=2",
+                "--json",
+            ]
+        )
+        == 0
+    )
     report = json.loads(capsys.readouterr().out)
     assert report["computed_segments"] == 4 * 2 and report["cell"] == rows[-1]["eval/cell"]
 

@@ -17,7 +17,7 @@ from cmm_dist.data.shards.tars import read_split
 from cmm_dist.model.network import Network
 from cmm_dist.storage.card import SHIPPED, read_folder
 from cmm_dist.storage.model_folder import export_model
-from cmm_dist.tasks import get_task
+from cmm_dist.tasks import Task, get_task
 from tests import runs
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -124,8 +124,11 @@ def test_a_maze_of_a_sudokus_size_is_taken_for_a_maze(tmp_path, capsys):
 
 
 def test_cmm_solve_says_so_if_no_model_fits(capsys):
-    assert main(["solve", "231.........1.2."]) == 2
-    assert "are 4x4 Sudoku, and no shipped model" in capsys.readouterr().err
+    class Letters(Task):
+        name, symbols = "letters", "xyz"
+
+    assert main(["solve", "xyzx" * 4]) == 2
+    assert "are 4x4 letters, and no shipped model" in capsys.readouterr().err
 
 
 def test_the_maze_model_solves_and_is_scored_on_mazes_of_other_sizes(tmp_path, capsys):

@@ -72,8 +72,8 @@ def draw_board(axes: Axes, task: Task, question: Board, board: Board, before: Bo
 
 
 def save_picture(solution: Any, path: Path) -> None:
-    """Of a `Solution`. A long history is shown at evenly spaced segments."""
-    task, (question, answer, *history) = solution.task, solution.every_board()
+    """Draw a `Solution`. A long history is shown at evenly spaced segments."""
+    task, (question, answer, *history) = solution.task, solution.tokens
     shown = np.unique(np.linspace(1, len(history), _MAX_BOARDS).round().astype(int)).tolist()
     later = [(f"segment {n}", history[n - 1]) for n in shown] if history else [("answer", answer)]
     boards = [("puzzle", question), *later]

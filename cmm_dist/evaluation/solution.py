@@ -27,6 +27,7 @@ class Solution:
     task: Task = field(repr=False)
     history: tuple[Any, ...] = field(default=(), repr=False)  # the answer after each segment
     tokens: np.ndarray | None = field(default=None, repr=False, compare=False)
+    """The question, the answer and the history as tokens, [2 + len(history), cells]."""
 
     @classmethod
     def of(
@@ -59,19 +60,13 @@ class Solution:
         keys += [key for key in ("has_no_solution", "has_several_solutions") if getattr(self, key)]
         return {key: getattr(self, key) for key in keys}
 
-    def every_board(self) -> np.ndarray:
-        """Tokens [2 + len(history), cells]: the question, the answer and the history."""
-        if self.tokens is not None:
-            return self.tokens
-        tokens = self.task.from_text([self.question, self.answer, *self.history])
-        return np.where(tokens < self.task.vocab_size, tokens, 0).astype(np.uint8)
-
     def boards(self) -> np.ndarray:
         """Tokens [2, cells]: the question and the answer."""
-        return self.every_board()[:2]
+        assert self.tokens is not None, "only a task with a scorer of its own leaves them out"
+        return self.tokens[:2]
 
     def account(self) -> str:
-        """The words that follow `status`."""
+        """The words that follow `status` when a solution is printed."""
         segments = f"{self.segments} segment{'s' * (self.segments > 1)}"
         several = "; the puzzle has several solutions" * self.has_several_solutions
         if self.solved:

@@ -54,6 +54,7 @@ training:
   optim.final_ratio: 0.02
   ema.decay: 0.998
   eval.limit: 96
+  eval.segments: 16
   solve.h_cycles: 16
 notes:
   step: 24000
