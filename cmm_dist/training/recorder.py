@@ -114,6 +114,7 @@ class Recorder:
         """Gives a finished run the scores and the model of its new evaluation settings."""
         run, progress = self.run, self.trainer.progress
         row = {"step": progress.step, "epoch": self.trainer.schedule.epoch(progress.segments)}
+        row["perf/seconds"] = progress.seconds  # in case the last step was never logged
         row = next((logged for logged in run.metrics() if logged["step"] == progress.step), row)
         with writing(run):
             run.rewind_metrics(progress.step - 1)

@@ -48,7 +48,9 @@ def test_ctrl_c_saves_and_a_second_call_ends_the_run_as_the_command_would(
     assert [row["step"] for row in run.metrics] == list(range(1, steps + 1))
     assert run.model.notes["step"] == steps
     assert run.model.notes["scores"]["cell"] == run.metrics[-1]["eval/cell"]
-    report = cmm_dist.evaluate(run, tiny_shards, limit=11, segments=2, precision="fp32")
+    report = cmm_dist.evaluate(
+        run, tiny_shards, split="validation", limit=11, segments=2, precision="fp32"
+    )
     assert report["cell"] == run.metrics[-1]["eval/cell"]
     words = [f"train.max_steps={steps}", "optim.betas=[0.8,0.9]"]
     runs.train(tiny_shards, tmp_path / "command", *words, ranks=1)
@@ -94,7 +96,8 @@ class Mine(torch.nn.Module):
 
 settings = json.loads(sys.argv[1]) | {"model.mixer": "mine", "train.max_steps": 1}
 run = cmm_dist.train("demo", settings, ranks=2)
-report = cmm_dist.evaluate(run, settings["data.path"], 2, limit=11, segments=2, precision="fp32")
+as_in_training = dict(split="validation", limit=11, segments=2, precision="fp32")
+report = cmm_dist.evaluate(run, settings["data.path"], 2, **as_in_training)
 print(json.dumps([run.metrics[-1]["eval/cell"], report["cell"]]))
 """
 

@@ -265,7 +265,9 @@ def test_the_best_model_is_scored_again_under_other_settings_and_outlasts_a_wors
     runs.train(tiny_shards, copy, setting, "train.max_steps=7", prepare=spoil_the_weights)
 
     assert (copy / "best/model.safetensors").read_bytes() == before
-    expected = cmm_dist.evaluate(copy / "best", tiny_shards, precision="fp32", **scored)
+    expected = cmm_dist.evaluate(
+        copy / "best", tiny_shards, split="validation", precision="fp32", **scored
+    )
     notes = read_notes(copy / "best")
     assert notes["cell"] == expected["cell"] != held["cell"] and notes["step"] == held["step"]
     assert runs.metrics(copy)[-1]["eval/cell"] == 0
