@@ -84,3 +84,5 @@ def test_it_trains_without_a_warning_or_a_comparison(tiny_groups, tmp_path):
     assert result.status == 0 and "warning" not in result.output, result.output
     config, preset = RunFolder(tmp_path / "run").config(), load_config("groups")
     assert (config.model, config.loss) == (preset.model, preset.loss)
+    exported = fine_tuning(shutil.copytree(tmp_path / "run" / "model", tmp_path / "alone"))
+    assert (exported.train.batch_size, exported.optim) == (2, config.optim)

@@ -92,7 +92,7 @@ def test_settings_errors_and_logs_leave_them_out_but_a_config_keeps_them():
     assert replace_settings(config, {"run.seed": 1}).data.path == SIGNED
 
 
-@pytest.mark.parametrize("words", [[SIGNED], ["shards", "--count", SIGNED]])
+@pytest.mark.parametrize("words", [[SIGNED], ["train", "--ranks", SIGNED]])
 def test_a_refused_argument_is_quoted_without_them(words, capsys):
     with pytest.raises(SystemExit):
         main(words)
