@@ -50,7 +50,7 @@ def _devices(world: World) -> str:
     own = (f"{name} on {os.uname().nodename}", identity, str(torch.__version__))
     names, identities, versions = zip(*world.collect(own), strict=True)
     if len(set(versions)) > 1:
-        raise CmmError(f"the ranks run torch {' and '.join(sorted(set(versions)))}; use one .venv")
+        raise CmmError(f"the ranks run torch {' and '.join(sorted(set(versions)))}; use one build")
     if len(set(identities)) < world.size:
         raise CmmError("two ranks share one GPU; start one rank a GPU")
     counted = "; ".join(f"{count} x {name}" for name, count in Counter(names).items())
