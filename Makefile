@@ -1,7 +1,7 @@
 BIN := .venv/bin
 PYTHON ?= python3
 
-.PHONY: setup demo test test-slow lint bench kernels wheels gpu-check
+.PHONY: setup demo test test-slow lint reference bench kernels wheels gpu-check
 
 setup:
 	scripts/setup.sh
@@ -28,6 +28,9 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: .venv/ready
+	$(BIN)/python scripts/write_reference.py
 
 bench: .venv/ready
 	$(BIN)/python -m benchmarks $(ARGS)

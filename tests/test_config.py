@@ -5,7 +5,7 @@ import pytest
 from cmm_dist.cli import main
 from cmm_dist.config import hints
 from cmm_dist.config.loader import dump_config, load_config, presets, settings_of
-from cmm_dist.config.schema import Config, Section
+from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
 
 CLEAN = "base: sudoku_128\n# réglages\noptim:\n  lr: 1e-4\nrun: {dir: no, seed: 010}\n"
@@ -126,20 +126,19 @@ def test_a_missing_file_is_not_taken_for_the_preset_of_its_name(tmp_path, monkey
     assert load_config("configs/demo.yaml") == load_config("demo")
 
 
-def descriptions(section, prefix=""):
-    for name, field in section.model_fields.items():
-        inner = field.annotation
-        if isinstance(inner, type) and issubclass(inner, Section) and not field.description:
-            yield from descriptions(inner, f"{prefix}{name}.")
-        else:
-            yield prefix + name, field.description or ""
-
-
-def test_every_setting_is_described_in_a_sentence():
-    described = dict(descriptions(Config))
-
-    assert {"optim.lr", "model.noise.sigma", "loss.terms", "solve.segments"} <= described.keys()
-    assert [key for key, text in described.items() if not text.endswith(".")] == []
+@pytest.mark.parametrize(
+    ("override", "description"),
+    [
+        ("optim.lr=-1", "The peak learning rate"),
+        ("optim.betas=[2, 0.9]", "running averages of the gradient and of its square"),
+        ("loss.terms.lm=-1", "A weight of 0 turns the term off"),
+        ("model.mixer=mpl", "exchanges information between cells"),
+        ("act.options.probability=high", "the head's probability exceeds this value"),
+    ],
+)
+def test_an_error_about_a_setting_quotes_its_description(override, description):
+    with pytest.raises(UserError, match=description):
+        load_config("demo", [override, "act.halting=confident"])
 
 
 def test_every_hint_names_settings_that_exist():

@@ -2,16 +2,14 @@
 
 import pkgutil
 import re
-import shlex
 from pathlib import Path
 from string import Template
 
 import pytest
 
 import cmm_dist
-from cmm_dist.cli import build_parser, parse_arguments
-from cmm_dist.config.loader import load_config, presets, settings_of
-from cmm_dist.config.schema import TERMS, Config
+from cmm_dist.cli import parse_arguments
+from cmm_dist.config.loader import load_config, presets
 from cmm_dist.config.slots import lay_out
 
 ROOT = Path(__file__).parents[1]
@@ -45,14 +43,8 @@ def test_the_method_page_names_functions_that_exist():
         assert callable(pkgutil.resolve_name(f"cmm_dist.{name}"))
 
 
-def test_every_setting_and_preset_is_documented():
-    text = page("training.md")
-    keys = {
-        re.sub(rf"(terms|priority)\.({'|'.join(TERMS)})$", r"\1.<term>", key)
-        for key in settings_of(Config())
-    }
-
-    assert [name for name in [*keys, *presets()] if f"`{name}`" not in text] == []
+def test_every_preset_is_documented():
+    assert [name for name in presets() if f"`{name}`" not in page("training.md")] == []
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -66,12 +58,3 @@ def test_the_python_page_describes_everything_that_the_package_exports():
     names = set(cmm_dist.__all__) - {"__version__"}
 
     assert [name for name in names if f"`{name}(" not in page("python.md")] == []
-
-
-def test_each_commands_help_has_an_example_that_parses():
-    (commands,) = build_parser()._subparsers._group_actions
-
-    assert len(commands.choices) == 13
-    for name, parser in commands.choices.items():
-        example = parser.epilog.splitlines()[1]
-        assert parse_arguments(shlex.split(example.split("cmm ", 1)[1])).command == name

@@ -113,7 +113,7 @@ def test_tokens_alone_make_a_task_and_each_missing_member_is_named(tmp_path, cap
 @pytest.mark.parametrize(
     ("word", "cause"),
     [
-        ("model.options.raech=1", "no option of the mixer window; its options are reach"),
+        ("model.options.raech=1", "not an option of the mixer window; its options are reach"),
         ("loss.options.small_logits.limit=high", "valid number"),
         ("loss.terms.small_logit=1", "Did you mean loss.terms.small_logits"),
         ("plugins=absent.py", "the plugin absent.py does not exist"),

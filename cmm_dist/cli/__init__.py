@@ -42,9 +42,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser(words: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
-    """Only the commands that occur in `words` get their arguments, which may take imports."""
+    """Build the parser. Only the commands in `words` get their arguments, which saves imports."""
     parser = _Parser(
-        prog="cmm", description="Train and use the Contraction Mapping Model on Sudoku and mazes."
+        prog="cmm",
+        description="Train and use the Contraction Mapping Model on Sudoku, mazes, ARC and your "
+        "own tasks.",
     )
     parser.add_argument("--version", action="version", version=f"cmm-dist {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -65,12 +67,14 @@ def build_parser(words: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentPar
             action="append",
             default=[],
             metavar="FILE|MODULE",
-            help="first run this Python code, which adds a task, mixer, loss term or optimizer",
+            help="Run this Python file or module first, so that it can add a task or another "
+            "part. The flag can be repeated.",
         )
         command.add_argument(
             "--accept-edits",
             action="store_true",
-            help="go on with shards, a run or a model that a plugin made before it was edited",
+            help="Accept shards, a run or a model even though the plugin that made them has been "
+            "edited since.",
         )
         command.set_defaults(run=module.run)
     return parser
@@ -104,7 +108,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def load_plugins(args: argparse.Namespace) -> None:
-    """Here, and in every process that the command starts."""
+    """Apply --plugin and --accept-edits, in this process and in every process that it starts."""
     if getattr(args, "accept_edits", False):
         from cmm_dist.plugins import ACCEPT
 

@@ -52,8 +52,8 @@ def _line_of(path: Path, index: int) -> list[str]:
 
 
 def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
-    """None if the job has been requeued for a GPU."""
-    # Imported only now, when a signal can no longer be missed.
+    """Check the settings and the data. Return None if the job was requeued for a GPU."""
+    # These imports are slow, so they wait until the signal handlers are installed.
     from cmm_dist.config.loader import load_config
     from cmm_dist.data.shards.manifest import read_manifest
     from cmm_dist.data.shards.remote import is_url
@@ -73,7 +73,7 @@ def _prepare_to_train(args: argparse.Namespace) -> "Attempt | None":
             "(sbatch --nodelist)"
         )
     attempt = Attempt(run, controller.job_name(), controller.restarts())
-    with suppress(OSError):  # for a bug report: every node's errors are there
+    with suppress(OSError):  # the job's log has every node's errors, for a bug report
         run.logs.mkdir(exist_ok=True)
         (run.logs / f"slurm-{controller.job_name()}.log").symlink_to(controller.log_file())
     return attempt
@@ -131,7 +131,9 @@ def main(words: list[str]) -> int:
     if not cpu_ranks.isdecimal() or int(cpu_ranks) < 1:
         raise UserError(f"{controller.CPU_RANKS} must be 1 or more, not {cpu_ranks}")
     if args.ranks is not None:
-        raise UserError("under Slurm there is a rank for each GPU: use -N and --gres, not --ranks")
+        raise UserError(
+            "under Slurm there is a rank for each GPU, so use -N and --gres, not --ranks"
+        )
     if args.command == "check":
         return 0 if controller.requeued_for_a_gpu() else min(1, run_on_every_node(command, {}))
     attempt = (_prepare_to_train if args.command == "train" else _prepare_to_evaluate)(args)

@@ -1,6 +1,8 @@
-"""Check devices, all-reduce, the runs' folder, fp16 and compilation before a long job.
+"""Check that the machines can train, before you start a long job.
 
-Under Slurm: sbatch [Slurm's flags] slurm/cmm.sbatch check [--dir FOLDER] [--config PRESET]
+It checks the devices, all-reduce, the folder for runs, fp16 and compilation. Under Slurm, run:
+
+  sbatch [Slurm's flags] slurm/cmm.sbatch check [--dir FOLDER] [--config PRESET]
 """
 
 import argparse
@@ -19,15 +21,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path(),
         metavar="FOLDER",
-        help="where run folders will be (default: the current folder)",
+        help="Check this folder as the place for run folders (default: the current folder).",
     )
     parser.add_argument(
         "--config",
         metavar="FILE|PRESET",
-        help="end by measuring its rate and memory, beside the plan (on GPUs: sudoku_512)",
+        help="Also measure this config's speed and memory, and compare them with the estimates "
+        "of `cmm plan` (default on GPUs: sudoku_512).",
     )
     parser.add_argument(
-        "overrides", nargs="*", metavar="key=value", help="engine.compile=false skips that check"
+        "overrides",
+        nargs="*",
+        metavar="key=value",
+        help="Change settings of the config. `engine.compile=false` skips the check of "
+        "compilation.",
     )
     add_ranks(parser)
 

@@ -1,8 +1,8 @@
 """Score a model on puzzles: exact, cell and blank-cell accuracy, or ARC's pass@2.
 
-By default each puzzle gets one run without noise, of the model's own number of segments. The
-answers that the halting rule and the checker pick are scored too. Labels never pick an answer.
-An evaluation that was killed goes on where it was when the same command is run again.
+By default each puzzle is tried once, without noise, for the model's own number of segments. The
+answers that the halting rule and the checker pick are scored too. Labels never pick an answer. An
+evaluation that was killed continues where it stopped when you run the same command again.
 """
 
 import argparse
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     from cmm_dist.evaluation.options import EvalOptions
 
     add_model_and_data(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--json", action="store_true", help="Print the scores as one JSON object.")
     add_options(parser, EvalOptions)
     add_ranks(parser, default="1")
 

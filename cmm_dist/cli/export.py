@@ -1,8 +1,8 @@
 """Write a model as an ONNX file, which runs without torch or this package.
 
-Its input is `tokens`, int64 [puzzles, cells], and its outputs are the last segment's `logits` and
-`halting`. Its metadata tells how a puzzle becomes tokens. The file is written only if onnxruntime
-gives our own logits from it.
+The file's input is `tokens`, int64 [puzzles, cells], and its outputs are the last segment's
+`logits` and `halting`. Its metadata says how a puzzle becomes tokens. The file is written only if
+onnxruntime computes the same logits from it as this package does.
 """
 
 import argparse
@@ -16,18 +16,23 @@ EXAMPLE = "cmm export sudoku-lean --onnx sudoku.onnx --segments 16"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a run folder, a model folder or a shipped model's name")
-    add("--onnx", type=Path, required=True, metavar="FILE", help="the file to write")
+    add(
+        "model",
+        metavar="MODEL",
+        help="The model is a run folder, a model folder or a shipped model's name.",
+    )
+    add("--onnx", type=Path, required=True, metavar="FILE", help="Write the model to this file.")
     add(
         "--segments",
         type=at_least(1),
         metavar="N",
-        help="that the file runs (default: the model's own, or else 16)",
+        help="Make the file run this many segments (default: the model's own number, or else 16).",
     )
     add(
         "--like",
         metavar="PUZZLES",
-        help="for a model that takes any size: export for the size of the puzzles in this file",
+        help="If the model takes boards of any size, export it for the size of the puzzles in "
+        "this file.",
     )
 
 

@@ -20,8 +20,18 @@ _REPEATABLE: dict[str, dict[str, Any]] = {
 
 def add_model_and_data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a run folder, a model folder or a shipped model's name")
-    add("data", metavar="DATA", help="a shard folder, a puzzle file, or - for standard input")
+    add(
+        "model",
+        metavar="MODEL",
+        help="The model is a run folder, a model folder, hf://OWNER/NAME or a shipped model's "
+        "name.",
+    )
+    add(
+        "data",
+        metavar="DATA",
+        help="The puzzles come from a shard folder, from a puzzle file, or from standard input "
+        "with `-`.",
+    )
 
 
 def add_options(parser: argparse.ArgumentParser, options: "type[RunOptions]") -> None:

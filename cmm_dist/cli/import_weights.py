@@ -16,22 +16,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "checkpoint",
         metavar="CHECKPOINT",
-        help="a file that the official code saved, or hf://OWNER/NAME",
+        help="The checkpoint is a file that the official code saved, or hf://OWNER/NAME.",
     )
-    add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
-    add("--data", type=Path, metavar="FOLDER", help="the official data folder that it trained on")
-    add("--task", metavar="NAME", help="default: what the data or the vocabulary's size says")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="Write the model to this folder, which must be new or empty.",
+    )
+    add(
+        "--data",
+        type=Path,
+        metavar="FOLDER",
+        help="Read the task from this official data folder, which the checkpoint was trained on.",
+    )
+    add(
+        "--task",
+        metavar="NAME",
+        help="Name the model's task (default: the task that --data or the vocabulary's size "
+        "implies).",
+    )
     add(
         "--size",
         type=at_least(1),
         metavar="N",
-        help="side of the board (default: what the tensors say, else 9 or 30)",
+        help="Give the side of the board (default: the side that the tensors imply, or else 9 "
+        "for Sudoku and 30 for mazes).",
     )
-    add("--key", help="which weights to take, where the file has several sets, such as ema")
+    add(
+        "--key",
+        help="If the file holds several sets of weights, take the set with this name, such as "
+        "`ema`.",
+    )
     add(
         "--ignore-unknown",
         action="store_true",
-        help="import the weights even if the config has arch keys that the official code lacks",
+        help="Import the weights even if the config has `arch` keys that the official code lacks.",
     )
 
 

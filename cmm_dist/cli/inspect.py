@@ -1,4 +1,4 @@
-"""Tell what a puzzle file, shard folder, run or model holds, and verify its checksums."""
+"""Show what a puzzle file, shard folder, run or model holds, and verify its checksums."""
 
 import argparse
 import json
@@ -15,34 +15,51 @@ EXAMPLE = "cmm inspect data/sudoku"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "path", metavar="PATH", help="a file, a folder, a model's name or address, or - for stdin"
+        "path",
+        metavar="PATH",
+        help="Inspect this file, folder, shipped model or hf:// address, or standard input with "
+        "`-`.",
     )
     form = parser.add_mutually_exclusive_group()
-    form.add_argument("--json", action="store_true", help="print one JSON object")
-    form.add_argument("--puzzles", action="store_true", help="print the puzzles, one a line")
+    form.add_argument("--json", action="store_true", help="Print the summary as one JSON object.")
+    form.add_argument(
+        "--puzzles",
+        action="store_true",
+        help="Print the puzzles, each on one line, instead of the summary.",
+    )
     parser.add_argument(
         "--split",
         choices=["train", "validation", "test"],
-        help="with --puzzles: this split of a folder alone (default: each in turn)",
+        help="With --puzzles, print only this split of a folder (default: each split in turn).",
     )
-    parser.add_argument("--task", metavar="NAME", help="of a puzzle file (default: what it holds)")
+    parser.add_argument(
+        "--task",
+        metavar="NAME",
+        help="Read a puzzle file as this task (default: the task is recognised from the file).",
+    )
     parser.add_argument(
         "--input-column",
         action="append",
         metavar="NAME|N",
-        help="the column or key that holds the puzzles; if it is repeated, the parts are joined",
+        help="Read the puzzles from this column or key, given by name or by number from 1. "
+        "Repeat the flag to join several columns.",
     )
-    parser.add_argument("--output-column", metavar="NAME|N", help="likewise, for the answers")
+    parser.add_argument(
+        "--output-column", metavar="NAME|N", help="Read the answers from this column or key."
+    )
     parser.add_argument(
         "--option",
         type=option,
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="a hint for the file's reader, such as colours=3 for a graph",
+        help="Give the file's reader a hint, such as `colours=3` for a graph. The flag can be "
+        "repeated.",
     )
     parser.add_argument(
-        "--skip-bad", action="store_true", help="skip and count bad rows instead of stopping"
+        "--skip-bad",
+        action="store_true",
+        help="Skip and count bad rows instead of stopping at the first one.",
     )
 
 

@@ -13,9 +13,15 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
         metavar="FILE|PRESET",
-        help="a YAML file or a preset's name (default: the settings of the model in run.init_from)",
+        help="Start from the settings in this YAML file or preset (default: the settings of the "
+        "model in `run.init_from`).",
     )
-    parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as optim.lr=1e-4")
+    parser.add_argument(
+        "overrides",
+        nargs="*",
+        metavar="key=value",
+        help="Change single settings, as in `optim.lr=1e-4`.",
+    )
 
 
 def base_settings(args: argparse.Namespace) -> "str | Config":
@@ -25,12 +31,14 @@ def base_settings(args: argparse.Namespace) -> "str | Config":
     return args.config or settings_of_model(args.overrides)
 
 
-def add_ranks(parser: argparse.ArgumentParser, default: str = "one a GPU, or 1") -> None:
+def add_ranks(
+    parser: argparse.ArgumentParser, default: str = "one for each GPU, or 1 without a GPU"
+) -> None:
     parser.add_argument(
         "--ranks",
         type=int,
         metavar="N",
-        help=f"processes on this machine (default: {default})",
+        help=f"Start this many processes on this machine (default: {default}).",
     )
 
 

@@ -1,4 +1,4 @@
-"""Estimate a run's memory, traffic and time, with no GPU present."""
+"""Estimate a run's memory, network traffic and time. It needs no GPU."""
 
 import argparse
 import json
@@ -12,12 +12,20 @@ if TYPE_CHECKING:
     from cmm_dist.tools.plan.gpus import Gpu
 
 EXAMPLE = "cmm plan --config sudoku_512 --gpu t4 --ranks 8"
-# By flag: the field of `Gpu`, its unit, and the help.
+# The flags that describe a GPU, each with its field of `Gpu`, its unit and its help.
 _SHEET = {
-    "memory-gb": ("memory", 2**30, "the GPU's memory, in GiB"),
-    "memory-gbps": ("bandwidth", 1e9, "that memory's bandwidth, in GB/s"),
-    "tflops": ("fp16_flops", 1e12, "its peak in dense half-precision products"),
-    "fp32-tflops": ("fp32_flops", 1e12, "its peak in fp32; needed for engine.precision=fp32"),
+    "memory-gb": ("memory", 2**30, "The GPU has this much memory, in GiB."),
+    "memory-gbps": ("bandwidth", 1e9, "The GPU's memory has this bandwidth, in GB/s."),
+    "tflops": (
+        "fp16_flops",
+        1e12,
+        "The GPU reaches this many TFLOPS in dense half-precision matrix products.",
+    ),
+    "fp32-tflops": (
+        "fp32_flops",
+        1e12,
+        "The GPU reaches this many TFLOPS in fp32. Only `engine.precision=fp32` needs it.",
+    ),
 }
 
 
@@ -29,18 +37,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         default="v100",
         metavar="NAME",
-        help="v100 (default), t4, a100, h100, l4, a10, rtx3090, rtx4090; or any name with the "
-        "next four, which also amend one of these",
+        help="Plan for this GPU: v100 (the default), t4, a100, h100, l4, a10, rtx3090 or "
+        "rtx4090. The next four flags change its figures, or describe a GPU with any other name.",
     )
     for flag, (_, _, meaning) in _SHEET.items():
         add(f"--{flag}", type=float, metavar="X", help=meaning)
-    add("--ranks", type=int, default=1, metavar="N", help="default: 1")
-    add("--task", help="plan for this task's benchmark, not for data.path")
-    add("--gigabits", type=float, default=10, help="bandwidth between ranks (default: 10)")
-    add("--latency-us", type=float, default=50, help="latency between ranks (default: 50)")
-    add("--utilisation", type=float, default=0.6, help="of the peak, in products (default: 0.6)")
-    add("--launch-us", type=float, default=10, help="the host's time for a kernel (default: 10)")
-    add("--json", action="store_true")
+    add("--ranks", type=int, default=1, metavar="N", help="Plan for this many GPUs (default: 1).")
+    add("--task", help="Plan for this task's benchmark instead of the shards in `data.path`.")
+    add(
+        "--gigabits",
+        type=float,
+        default=10,
+        help="The network between ranks carries this many gigabits a second (default: 10).",
+    )
+    add(
+        "--latency-us",
+        type=float,
+        default=50,
+        help="The network between ranks has this latency, in microseconds (default: 50).",
+    )
+    add(
+        "--utilisation",
+        type=float,
+        default=0.6,
+        help="Matrix products reach this share of the GPU's peak speed (default: 0.6).",
+    )
+    add(
+        "--launch-us",
+        type=float,
+        default=10,
+        help="The CPU needs this many microseconds to launch one GPU kernel (default: 10).",
+    )
+    add("--json", action="store_true", help="Print the plan as one JSON object.")
 
 
 def _gpu(args: argparse.Namespace, in_fp32: bool) -> tuple[str, "Gpu"]:

@@ -19,27 +19,45 @@ _PAGE = OutputFile(
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("runs", nargs="+", metavar="RUN", help="a run, a sweep, a model folder or a shipped model")
+    add(
+        "runs",
+        nargs="+",
+        metavar="RUN",
+        help="Report on these runs, or on a sweep, a model folder or a shipped model.",
+    )
     add(
         "--out",
         type=Path,
         metavar="FILE",
-        help="default: RUN/report.html for one run or sweep, and otherwise ./report.html",
+        help="Write the page to this file (default: RUN/report.html for one run or sweep, and "
+        "otherwise ./report.html).",
     )
     add(
         "--puzzles",
         type=int,
         metavar="N",
-        help="puzzles for dynamics and boards, 0 for none (default: 2 to 64, by the model's size)",
+        help="Use this many puzzles for the dynamics and the boards, or 0 to leave those out "
+        "(default: 2 to 64, depending on the model's size).",
     )
-    add("--figures", type=Path, metavar="DIR", help="also write each plot as PDF and as CSV")
+    add(
+        "--figures",
+        type=Path,
+        metavar="DIR",
+        help="Also write each plot to this folder, as PDF and as CSV.",
+    )
     add(
         "--data",
         metavar="PATH",
-        help="a run's shard folder, if it has moved; for a model, shards or a file of puzzles "
-        "(default: generated puzzles)",
+        help="Take the puzzles from this path. For a run it is the shard folder, if that has "
+        "moved. For a model it is a shard folder or a puzzle file (default: generated puzzles).",
     )
-    add("--bundle", type=Path, metavar="FILE", help="write a .tar.gz for a bug report, and no page")
+    add(
+        "--bundle",
+        type=Path,
+        metavar="FILE",
+        help="Pack the run's logs and settings into this .tar.gz file for a bug report, and "
+        "write no page.",
+    )
 
 
 def _bundle(args: argparse.Namespace) -> None:

@@ -1,7 +1,7 @@
 """Measure accuracy against test-time FLOPs, over segments, restarts, noise and cycles.
 
 It writes scaling.csv, with a row for each setting and each way to choose the answer, and
-scaling.pdf, with their curves. Every run of a puzzle is computed only once for the whole grid.
+scaling.pdf, with their curves. Each restart of a puzzle is computed only once for the whole grid.
 """
 
 import argparse
@@ -18,7 +18,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add_model_and_data(parser)
     parser.add_argument(
-        "--out", type=Path, default=Path("scaling"), metavar="DIR", help="default: scaling"
+        "--out",
+        type=Path,
+        default=Path("scaling"),
+        metavar="DIR",
+        help="Write the two files to this folder (default: scaling).",
     )
     add_options(parser, ScalingOptions)
 

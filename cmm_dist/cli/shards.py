@@ -27,8 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="an option of the task, which its shards and models keep, or a hint for its reader, "
-        "such as tokens=words for pairs or wall=1 for a maze",
+        help="Set an option of the task, which its shards and models keep, or give its reader a "
+        "hint. Examples are `tokens=words` for pairs and `wall=1` for a maze. The flag can be "
+        "repeated.",
     )
 
 

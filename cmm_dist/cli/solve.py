@@ -1,6 +1,6 @@
 """Solve puzzles with a trained model, and draw the boards.
 
-The answer is the network's alone. It counts as solved only if it obeys the puzzle's rules.
+The network alone computes the answer, which counts as solved only if it obeys the puzzle's rules.
 The exit status is 1 if any puzzle is left unsolved, and 2 for bad input.
 """
 
@@ -30,22 +30,40 @@ def configure(parser: argparse.ArgumentParser) -> None:
     from cmm_dist.evaluation.options import SolveOptions
 
     add = parser.add_argument
-    add("puzzles", metavar="FILE|-|PUZZLE", help="a file, standard input, or a puzzle's text")
+    add(
+        "puzzles",
+        metavar="FILE|-|PUZZLE",
+        help="The puzzles come from a file, from standard input with `-`, or from the argument's "
+        "own text.",
+    )
     add(
         "--model",
-        help="a run folder, a model folder, hf://OWNER/NAME or a shipped model's name "
-        "(default: the shipped model that fits the puzzles)",
+        help="Use this run folder, model folder, hf://OWNER/NAME or shipped model (default: the "
+        "shipped model that fits the puzzles).",
     )
-    add("--json", action="store_true", help="print a JSON object for each puzzle")
+    add(
+        "--json",
+        action="store_true",
+        help="Print a JSON object for each puzzle instead of drawing it.",
+    )
     add(
         "--picture",
         type=Path,
         metavar="FILE",
-        help="save the first puzzle's answer forming, segment by segment, as .png, .svg or .pdf",
+        help="Save a picture of the first puzzle's answer after each segment, as .png, .svg or "
+        ".pdf.",
     )
-    add("--start", metavar="X,Y", help="a maze's start: column and row, from 0 at the top left")
-    add("--goal", metavar="X,Y", help="a maze's goal, in the same form")
-    add("--wall", metavar="CHARACTERS", help="a maze's walls, where that is not clear")
+    add(
+        "--start",
+        metavar="X,Y",
+        help="Put a maze's start in this column and row, counted from 0 at the top left.",
+    )
+    add("--goal", metavar="X,Y", help="Put a maze's goal in this column and row.")
+    add(
+        "--wall",
+        metavar="CHARACTERS",
+        help="Read these characters as a maze's walls, if the drawing leaves that unclear.",
+    )
     add_options(parser, SolveOptions)
 
 
@@ -81,7 +99,7 @@ def _solutions(args: argparse.Namespace) -> "tuple[Iterator[Solution], Scorer]":
 
 
 def _harmless(text: "Text | str") -> "Text | str":
-    """A user's own characters must not command the terminal. Such text loses its colours."""
+    """Escape any control characters from the user's input. Text that has some loses its colours."""
     plain = getattr(text, "plain", text)
     return printable(plain) if isinstance(plain, str) and printable(plain) != plain else text
 

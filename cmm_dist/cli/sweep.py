@@ -26,17 +26,37 @@ EXAMPLE = "cmm sweep noise.yaml --jobs 2\n  cmm sweep noise.yaml --slurm --parti
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="the sweep's YAML file")
-    add("--jobs", type=int, metavar="N", help="runs at once (default: 1; under Slurm, all)")
-    add("--ranks", type=int, metavar="N", help="processes of each run here (default: 1)")
-    add("--json", action="store_true", help="print JSON, with every run's figures")
+    add("file", type=Path, metavar="FILE", help="Read the sweep from this YAML file.")
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="Train this many runs at once (default: 1, or all of them under Slurm).",
+    )
+    add(
+        "--ranks",
+        type=int,
+        metavar="N",
+        help="Start this many processes for each run on this machine (default: 1).",
+    )
+    add("--json", action="store_true", help="Print the results as JSON, with every run's figures.")
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--dry-run", action="store_true", help="check the file and list its runs; write nothing")
-    add("--no-train", action="store_true", help="score and tabulate the runs that are finished")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="Check the file and list its runs, but write nothing.",
+    )
+    add(
+        "--no-train",
+        action="store_true",
+        help="Train nothing, and only score and tabulate the runs that are finished.",
+    )
     add(
         "--slurm",
         nargs=argparse.REMAINDER,
-        help="submit a job array; every word after this flag goes to sbatch",
+        metavar="SBATCH_FLAG",
+        help="Submit the runs as a Slurm job array. Every word after this flag is passed to "
+        "sbatch.",
     )
 
 

@@ -1,7 +1,8 @@
-"""Print runs and sweeps as a table for a paper, or test two models on the same puzzles.
+"""Print runs and sweeps as a table for a paper, or compare models on the same puzzles.
 
-A row has the mean, the spread and the number of a variant's seeds. Runs that differ in their seed
-alone share a row. Given files from `cmm eval --rows`, it tests each against the first.
+Runs that differ only in their seed share a row, which shows the mean, the spread and the number of
+seeds. Given files from `cmm eval --rows`, it tests whether each model's accuracy differs from the
+first model's.
 """
 
 import argparse
@@ -14,13 +15,25 @@ EXAMPLE = "cmm table runs/ablation --format latex\n  cmm table old.csv new.csv"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="+", type=Path, metavar="RUN|SWEEP|ROWS", help="folders, or files of rows")
-    add("--format", choices=["markdown", "csv", "latex"], default="markdown")
+    add(
+        "paths",
+        nargs="+",
+        type=Path,
+        metavar="RUN|SWEEP|ROWS",
+        help="Give run and sweep folders, or else files that `cmm eval --rows` wrote.",
+    )
+    add(
+        "--format",
+        choices=["markdown", "csv", "latex"],
+        default="markdown",
+        help="Print the table in this format (default: markdown).",
+    )
     add(
         "--columns",
         type=lambda text: [name.strip() for name in text.split(",")],
         metavar="A,B",
-        help="scores or logged metrics, such as exact,loss/lm, or all (default: the main scores)",
+        help="Show these scores or logged metrics, such as `exact,loss/lm`, or `all` (default: "
+        "the main scores).",
     )
 
 

@@ -1,7 +1,7 @@
 """Train a model, or resume the run that is in run.dir.
 
-Settings come from the defaults, then the preset or YAML file, then key=value.
-To fine-tune a model with its own settings, give run.init_from=MODEL and data.path, and no --config.
+The preset or YAML file overrides the default settings, and key=value arguments override both. To
+fine-tune a model with its own settings, give run.init_from=MODEL and data.path, and no --config.
 """
 
 import argparse

@@ -1,7 +1,9 @@
-"""What a setting that we do not have was meant to be."""
+"""Help for an error about a setting: its description, or the setting that was probably meant."""
 
 import difflib
 from collections.abc import Sequence
+
+from cmm_dist.config.schema import described_settings
 
 # The official HRM and TRM code's names, and the paper's, in lower case.
 _OURS = {
@@ -53,8 +55,16 @@ _NOT_HERE = {
 }
 
 
+def quoted_description(key: str) -> str:
+    """Return a setting's description as the end of a message, or "" if the key has none."""
+    for name, field in described_settings().items():
+        if f"{key}.".startswith(f"{name}."):
+            return f' ({name}: "{" ".join(str(field.description).split())}")'
+    return ""
+
+
 def hint_for(key: str, valid: Sequence[str]) -> str:
-    """One sentence. A name that is merely the least unlike is not offered."""
+    """Return a sentence that suggests a setting for an unknown key, if any is close enough."""
     name = key.lower().lstrip("+-").replace("-", "_")
     if name in valid:
         return f"Did you mean {name}?"

@@ -14,7 +14,7 @@ import yaml
 
 from cmm_dist import plugins
 from cmm_dist.config import migration
-from cmm_dist.config.hints import hint_for
+from cmm_dist.config.hints import hint_for, quoted_description
 from cmm_dist.config.plugin_options import BY_TERM, OPTIONS, require_known_terms, typed_options
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
@@ -180,13 +180,19 @@ def read_overrides(overrides: Overrides, origin: str = "command line") -> dict[s
 
 
 def _explain(error: pydantic.ValidationError, settings: Mapping[str, Any]) -> str:
-    problems: dict[str, list[str]] = {}
+    """Return one line that names each bad value, says what is wrong and describes the setting."""
+    problems: dict[str | None, list[str]] = {}
     for item in error.errors():
         place = ".".join(map(str, item["loc"]))
         key = next((k for k in settings if f"{place}.".startswith(f"{k}.")), None)
-        where = f"{key}={settings[key]}: " if key else ""
-        problems.setdefault(where, []).append(item["msg"].removeprefix("Value error, "))
-    return "; ".join(where + ", or ".join(causes) for where, causes in problems.items())
+        problems.setdefault(key, []).append(item["msg"].removeprefix("Value error, "))
+    messages = []
+    for key, causes in problems.items():
+        cause = ", or ".join(causes)
+        messages.append(
+            f"{key}={settings[key]}: {cause}{quoted_description(key)}" if key else cause
+        )
+    return "; ".join(messages)
 
 
 def config_from(settings: Mapping[str, Any]) -> Config:

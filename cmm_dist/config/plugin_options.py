@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,6 +11,7 @@ import pydantic
 import yaml
 
 from cmm_dist import plugins
+from cmm_dist.config.hints import quoted_description
 from cmm_dist.config.schema import TERMS, Config
 from cmm_dist.errors import UserError
 
@@ -66,11 +68,30 @@ def typed_options(config: Config) -> dict[str, dict[str, Any]]:
         try:
             plugins.require(kind, name)
         except UserError as error:
-            raise UserError(f"bad setting: {named_by}={name}: {error}") from None
+            about = quoted_description(named_by)
+            raise UserError(f"bad setting: {named_by}={name}: {error}{about}") from None
         if not isinstance(given, dict):
             raise UserError(f"{key} is a section; set {key}.OPTION")
         options[key] = _options_for(kind, name, given, key)
     return options
+
+
+def option_parameters(kind: plugins.Kind, part: Any) -> dict[str, inspect.Parameter]:
+    """Return the parameters of a part that a user sets as options, by name."""
+    # Options come after the segment or the weights, or after a whole block's settings and size.
+    first = {"mixer": 2 * hasattr(part, "prepare"), "recursion": 0}.get(kind, 1)
+    return {
+        parameter.name: parameter
+        for parameter in list(inspect.signature(part).parameters.values())[first:]
+        if parameter.name not in _GIVEN.get(kind, ()) and "VAR" not in parameter.kind.name
+    }
+
+
+def option_descriptions(part: Any) -> dict[str, str]:
+    """Return what the `Args:` section of a part's docstring says about each option."""
+    section = inspect.cleandoc(part.__doc__ or "").partition("Args:\n")[2]
+    entries = re.findall(r"^    (\w+): (.*(?:\n     .*)*)", section, re.MULTILINE)
+    return {option: " ".join(text.split()) for option, text in entries}
 
 
 def _options_for(
@@ -80,34 +101,32 @@ def _options_for(
     if name in plugins.BUILT_IN[kind] and not given:
         return {}  # built-in parts need none, and finding one would load torch
     part = plugins.find(kind, name)
-    # Options come after the segment or the weights, or after a whole block's settings and size.
-    first = {"mixer": 2 * hasattr(part, "prepare"), "recursion": 0}.get(kind, 1)
-    own = {
-        parameter.name: parameter
-        for parameter in list(inspect.signature(part).parameters.values())[first:]
-        if parameter.name not in _GIVEN.get(kind, ()) and "VAR" not in parameter.kind.name
-    }
+    own = option_parameters(kind, part)
     for option in sorted(given.keys() - own.keys()):
         known = f"its options are {', '.join(own)}" if own else "it has none"
-        raise UserError(f"{key}.{option} is no option of the {kind} {name}; {known}")
+        raise UserError(f"{key}.{option} is not an option of the {kind} {name}; {known}")
     for option, parameter in own.items():
         if option not in given and parameter.default is parameter.empty:
             raise UserError(f"the {kind} {name} needs a value for {key}.{option}")
-    return {option: _typed(own[option], value, key) for option, value in given.items()}
+    typed = {}
+    for option, value in given.items():
+        try:
+            typed[option] = _typed(own[option], value)
+        except pydantic.ValidationError as error:
+            cause, description = error.errors()[0]["msg"], option_descriptions(part).get(option)
+            about = f' ({option}: "{description}")' if description else ""
+            raise UserError(f"bad setting: {key}.{option}={value}: {cause}{about}") from None
+    return typed
 
 
-def _typed(parameter: inspect.Parameter, value: Any, key: str) -> Any:
+def _typed(parameter: inspect.Parameter, value: Any) -> Any:
     """Settings arrive as text. The annotation gives the type, or else the default does."""
     plain = (bool, int, float, str)
     kind = {t: t for t in plain} | {t.__name__: t for t in plain}
     wanted: Any = kind.get(parameter.annotation) or kind.get(type(parameter.default))
     if wanted is int and parameter.annotation is parameter.empty:
         wanted = int | float  # a default of 0 seldom means whole numbers only
-    try:
-        return pydantic.TypeAdapter(wanted).validate_python(value) if wanted else _guessed(value)
-    except pydantic.ValidationError as error:
-        cause = error.errors()[0]["msg"]
-        raise UserError(f"bad setting: {key}.{parameter.name}={value}: {cause}") from None
+    return pydantic.TypeAdapter(wanted).validate_python(value) if wanted else _guessed(value)
 
 
 def _guessed(value: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field, model_validator
+from pydantic.fields import FieldInfo
 
 from cmm_dist import plugins
 from cmm_dist.utils.urls import values_without_secrets
@@ -53,9 +54,11 @@ class OpenSection(Section):
 
 class DataConfig(Section):
     path: Text = "data/sudoku"
-    """The shard folder to train on, or its URL. The shards decide the task and the board size."""
+    """Training reads this shard folder, which may be a URL. The shards decide the task and the
+    board size."""
     task: Text | None = None
-    """The task whose benchmark `cmm plan` assumes until the shards are built. Null means Sudoku."""
+    """`cmm plan` assumes this task's benchmark as long as the shards are not built. Null means
+    Sudoku."""
     prefetch: Positive = 4
     """How many batches are read ahead of training."""
 
@@ -66,8 +69,9 @@ class RunConfig(Section):
     seed: Count = 0
     """The seed for the initial weights, the data order, exploration and noise."""
     init_from: Text | None = None
-    """A run or a model whose weights start a new run. Without `--config`, the run also takes that
-    model's settings."""
+    """A new run starts from the weights of this run or model. Without `--config`, it also takes
+    that model's settings. The two networks must match, but their cycles, Euler step, gradient,
+    noise and halting head may differ."""
     log_every: Positive = 10
     """How many steps pass between two lines of `metrics.jsonl`."""
     eval_every: Count = 1000
@@ -76,7 +80,7 @@ class RunConfig(Section):
     """The run is also evaluated at this step, at twice this step and so on, until `run.eval_every`
     is reached."""
     compare_with: Text | None = None
-    """A run or a shipped model whose scores the log and the report show beside this run's."""
+    """The log and the report show the scores of this run or shipped model beside the run's own."""
     checkpoint_every: Count = 1000
     """How many steps pass between two checkpoints. With 0, steps trigger no checkpoint."""
     checkpoint_minutes: Amount = 10.0
@@ -87,8 +91,9 @@ class RunConfig(Section):
 
 class NoiseConfig(Section):
     kind: Literal["none", NoiseKind] = "additive"
-    """How noise enters the state in training. `additive` and `multiplicative` noise is drawn anew
-    for each block call, and `held` noise is added to the input x once for a whole segment."""
+    """How noise enters the state in training. `additive` and `multiplicative` noise is drawn
+    anew for each update of z_L or z_H, and `held` noise is added to the input x once for a whole
+    segment."""
     sigma: Amount = 0.0
     """The standard deviation of the noise. With 0 there is no noise."""
 
@@ -101,11 +106,12 @@ class ModelConfig(Section):
     hidden_size: Positive = 512
     """The width of each token's state (the paper's D)."""
     h_cycles: Positive = 3
-    """How many cycles make up a segment (the paper's N_H). Each cycle updates z_H once."""
+    """How many cycles make up a segment (the paper's N_H). Each cycle updates z_L
+    `model.l_cycles` times and then z_H once."""
     l_cycles: Positive = 6
     """How many times z_L is updated in each cycle (the paper's N_L)."""
     layers: Positive = 2
-    """How many blocks the recursive network has."""
+    """How many blocks the recursive network F has. Each update of z_L or z_H calls all of them."""
     h_layers: Count = 0
     """If this is above 0, z_H is updated by a separate network with this many blocks, as in HRM."""
     tie_layers: bool = False
@@ -114,11 +120,11 @@ class ModelConfig(Section):
     """The layer that exchanges information between cells: `mlp`, `attention`, `grid`, `lean_grid`,
     `neighbours`, `groups` or a plugin's. A setting that the mixer ignores is refused."""
     options: OpenSection = OpenSection()
-    """The mixer's own options, which are passed to it as keyword arguments."""
+    """These options are passed to the mixer as keyword arguments."""
     recursion: Text = "standard"
     """The rule that updates the state: `standard`, `feedback` or a plugin's."""
     recursion_options: OpenSection = OpenSection()
-    """The update rule's own options, which are passed to it as keyword arguments."""
+    """These options are passed to the update rule as keyword arguments."""
     heads: Positive | None = None
     """The number of attention heads. Null means one head for every 64 channels."""
     qk_norm: bool = False
@@ -147,11 +153,11 @@ class ModelConfig(Section):
     """How a puzzle's state starts. `input` sets z_H to the embedded puzzle and z_L to 0, and
     `fixed` uses two constant vectors, as TRM does."""
     gradient: Literal["last_cycle", "all_cycles", "last_step"] = "last_cycle"
-    """Which part of a segment the gradient passes through: the last cycle, all cycles, or only the
-    last update of each state."""
+    """Which part of a segment the gradient flows through: the last cycle, all cycles, or only
+    the last update of each state."""
     euler_step: Annotated[float, Field(gt=0, le=1)] = 1.0
-    """The step size h. A block call moves the state z by h (F - z), and its noise is scaled by the
-    square root of h."""
+    """The step size h. An update moves the state z by h (F(z) - z), and its noise is scaled by
+    the square root of h."""
     noise: NoiseConfig = NoiseConfig()
 
     @property
@@ -170,14 +176,16 @@ class ModelConfig(Section):
         if check := plugins.traits("mixer", self.mixer).check:
             check(self)
         if (self.prefix_width or 0) > self.prefix_len * self.hidden_size:
-            raise ValueError("model.prefix_width exceeds model.prefix_len x model.hidden_size")
+            raise ValueError(
+                "model.prefix_width exceeds model.prefix_len x model.hidden_size, which is all "
+                "that the prefix holds; lower it"
+            )
         return self
 
 
 class ActConfig(Section):
     max_segments: Positive = 16
-    """The most segments that a puzzle gets in training before it is replaced (the paper's
-    N_super)."""
+    """A puzzle is replaced in training after at most this many segments (the paper's N_super)."""
     exploration: Fraction = 0.1
     """The probability that a puzzle must run for a random minimum number of segments before it may
     halt."""
@@ -185,26 +193,31 @@ class ActConfig(Section):
     """The rule that decides when a puzzle halts, in training and at test time: `bce`, `q_learning`,
     `confident`, `resting` or a plugin's."""
     options: OpenSection = OpenSection()
-    """The halting rule's own options, which are passed to it as keyword arguments."""
+    """These options are passed to the halting rule as keyword arguments."""
 
 
 class TrainConfig(Section):
     batch_size: Positive = 250
-    """How many puzzles are trained on at once, over all ranks together (the paper's B)."""
+    """How many puzzles are trained on at once, over all ranks together (the paper's B). It need
+    not be a multiple of the number of ranks."""
     micro_batch_size: Positive | None = None
-    """The most puzzles that a rank computes in one pass. Null means the rank's whole share of the
+    """The most puzzles that a rank computes at once. Null means the rank's whole share of the
     batch."""
     window: Annotated[int, Field(ge=2)] | None = None
-    """For mazes with the `neighbours` mixer, training uses random squares of this side, cut from
-    the mazes. Evaluation uses whole mazes."""
+    """For mazes with the `neighbours` mixer, training uses random squares of this side, which
+    are cut from the mazes and get a new start and goal. Evaluation uses whole mazes."""
     extra_clues: Count = 0
-    """Reveals up to this many extra cells of the answer at the start of training. The number decays
-    to 0 by the last step."""
+    """At the start of training, each Sudoku or puzzle of groups shows up to this many extra
+    cells of its answer. The number decays to 0 by the last step, with the square root of the
+    share of steps that are left."""
     solved_by: Literal["label", "checker"] = "label"
-    """What counts as solved in training. With `label` the answer must equal the label, and with
-    `checker` any valid answer counts and replaces the label."""
+    """What counts as solved for the halting head and for choosing `best/`. With `label` the
+    answer must equal the label. With `checker` any valid answer counts and replaces the label in
+    the loss, and a GPU waits for the checker once in each segment. Puzzles of groups always use
+    the checker."""
     segments_per_batch: Positive = 1
-    """How many segments each fetched batch is used for (the paper's N_accum)."""
+    """How many segments each fetched batch is used for (the paper's N_accum). It cannot exceed
+    `act.max_segments`."""
     segments_per_step: Positive = 1
     """How many segments' gradients are accumulated for one optimizer step (the paper's N_grad)."""
     epochs: PositiveAmount = 50_000
@@ -242,8 +255,8 @@ class BalanceConfig(Section):
     every: Positive = 1
     """How many steps pass between two updates of the weights."""
     segment: Literal["last", "random"] = "last"
-    """Whether an update measures the gradients in the last segment of its steps or in a random
-    one."""
+    """Whether the gradients for an update are measured in the last segment since the previous
+    update, or in a random one."""
     alpha: Amount = 0.5
     """The exponent that decides how strongly AlgGradNorm favours the terms that are learned
     slowly."""
@@ -255,7 +268,7 @@ class BalanceConfig(Section):
     reset_rate: Fraction = 0.5
     """The share of the way that a reference loss moves at a reset."""
     priority: Priority = Priority()  # type: ignore[valid-type]
-    """A fixed factor on each term's balanced weight, by the term's name."""
+    """Each term's balanced weight is multiplied by the fixed factor under its name."""
 
 
 class LossConfig(Section):
@@ -268,19 +281,18 @@ class LossConfig(Section):
     """The share of the target that is spread evenly over the vocabulary. This is not in the
     paper."""
     terms: Terms = Terms()  # type: ignore[valid-type]
-    """The number that multiplies each loss term, by the term's name. A weight of 0 turns the term
+    """Each loss term is multiplied by the weight under its name. A weight of 0 turns the term
     off."""
     options: OpenSection = OpenSection()
-    """Each loss term's own options, by the term's name. They are passed to it as keyword
-    arguments."""
+    """The options under a loss term's name are passed to that term as keyword arguments."""
     repulsion_group: Annotated[int, Field(ge=2)] | None = 4
     """The repulsion terms compare puzzles only within groups of this size, or of the micro-batch's
     size if that is smaller. Null means the whole batch, whose states then travel between ranks."""
     aux_stride: Positive = 1
-    """With a stride of n, the terms that call the network again look only at every n-th puzzle of
-    the batch."""
+    """With a stride of n, the loss terms that need extra block calls (equilibrium,
+    Routh-Hurwitz, rest and return) use only every n-th puzzle of the batch."""
     return_noise: PositiveAmount = 0.5
-    """The RMS of the random push that the `return_z` term must undo."""
+    """The RMS of the perturbation that the `return_z` term asks the model to undo."""
     balance: BalanceConfig = BalanceConfig()
 
     @property
@@ -317,7 +329,7 @@ class OptimConfig(Section):
     name: Text = "adam_atan2"
     """The optimizer: `adam_atan2`, `adamw`, `muon` or a plugin's."""
     options: OpenSection = OpenSection()
-    """The optimizer's own options, which are passed to it as keyword arguments."""
+    """These options are passed to the optimizer as keyword arguments."""
     lr: PositiveAmount = 1e-4
     """The peak learning rate."""
     betas: tuple[Decay, Decay] = (0.9, 0.95)
@@ -337,8 +349,8 @@ class OptimConfig(Section):
     schedule: Literal["constant", "exponential", "cosine"] = "constant"
     """How the learning rate changes after the warm-up."""
     follow_minutes: bool = True
-    """Whether the cosine schedule also ends with `train.max_minutes`. A run that goes by the clock
-    cannot be repeated bit for bit."""
+    """Whether the cosine schedule also follows `train.max_minutes`, so that it ends with
+    whichever limit comes first. A run that follows the clock cannot be repeated bit for bit."""
     decay_epochs: PositiveAmount = 30_000
     """The epoch at which the exponential schedule reaches `optim.decay_ratio`."""
     decay_ratio: Annotated[float, Field(gt=0, le=1)] = 0.5
@@ -363,10 +375,11 @@ class EvalConfig(Section):
     """How many puzzles each evaluation during training uses. Null means all of them, and 0 turns
     evaluation off."""
     batch_size: Positive | None = None
-    """How many puzzles are evaluated at once. Null means as many as in one training pass."""
+    """How many puzzles are evaluated at once. Null means as many as a rank computes at once in
+    training."""
     segments: Positive | None = None
-    """How many segments each puzzle gets in an evaluation during training. Null means the model's
-    own default."""
+    """How many segments each puzzle gets in an evaluation during training, which uses no noise
+    and no restarts. Null means the model's own default."""
     variants: Positive | None = 16
     """How many variants of an ARC task vote on its answer. Null means all of them."""
     extra_clues: Count = 0
@@ -380,7 +393,7 @@ class SolveDefaults(Section):
     segments: Positive | None = None
     """How many segments the exported model runs by default. Null means 16."""
     restarts: Positive | None = None
-    """How many runs, each with its own noise, `cmm solve` may try on a puzzle by default."""
+    """How many restarts `cmm solve` may try on a puzzle by default, counting the first attempt."""
     noise: Amount | None = None
     """The default standard deviation of the noise that makes restarts differ."""
     noise_kind: NoiseKind | None = None
@@ -400,7 +413,7 @@ class SolveConfig(SolveDefaults):
 
     @property
     def exported(self) -> SolveDefaults:
-        """The part that a model's card keeps under `solve`."""
+        """The settings that a model's card keeps under `solve`."""
         return SolveDefaults(**self.model_dump(exclude={"h_cycles"}))
 
     def applied_to(self, model: ModelConfig) -> ModelConfig:
@@ -426,12 +439,13 @@ class EngineConfig(Section):
     """The DeepSpeed ZeRO stage. Stage 1 shards the optimizer state, 2 also the gradients, and 3
     also the weights."""
     precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"
-    """The precision of the forward pass. `auto` means bf16 where the hardware has it, and otherwise
-    fp16 on a GPU and fp32 on a CPU."""
+    """The precision that the network computes in. `auto` means bf16 where the hardware has it,
+    and otherwise fp16 on a GPU and fp32 on a CPU."""
     fp32_states: bool = False
     """Whether x, z_H and z_L stay in fp32 under fp16 or bf16, as they do in the paper."""
     activation_checkpointing: bool = False
-    """Whether each block is recomputed in the backward pass, which saves memory and costs time."""
+    """Whether each block is recomputed during backpropagation, which saves memory and costs
+    time."""
     compile: Literal["auto"] | bool = "auto"
     """Whether the network runs through `torch.compile`. `auto` compiles unless the run is tiny or
     compiling fails, and `true` makes that failure an error."""
@@ -470,7 +484,7 @@ class _Origin:
 
 class Config(Section):
     plugins: Annotated[tuple[Text, ...], BeforeValidator(_as_list)] = ()
-    """The Python files or modules that add parts of your own. They run when the settings are
+    """These Python files or modules add parts of your own. They run when the settings are
     loaded."""
     data: DataConfig = DataConfig()
     run: RunConfig = RunConfig()
@@ -508,8 +522,10 @@ class Config(Section):
         train = self.train
         if train.segments_per_batch > self.act.max_segments:
             raise ValueError(
-                f"train.segments_per_batch={train.segments_per_batch} exceeds act.max_segments="
-                f"{self.act.max_segments}; the method needs N_accum <= N_super"
+                f"train.segments_per_batch={train.segments_per_batch} exceeds "
+                f"act.max_segments={self.act.max_segments}; a batch cannot be used for more "
+                "segments than a puzzle may get (N_accum <= N_super), so lower the first or "
+                "raise the second"
             )
         if self.loss.repels and train.batch_size < 2:
             raise ValueError(
@@ -517,3 +533,14 @@ class Config(Section):
                 "or set the weights of the repulsion terms to 0"
             )
         return self
+
+
+def described_settings(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
+    """Return the field of each setting by its dotted key. A table of options counts as one."""
+    fields = {}
+    for name, info in section.model_fields.items():
+        if isinstance(info.default, Section) and not info.description:
+            fields |= described_settings(type(info.default), f"{prefix}{name}.")
+        else:
+            fields[prefix + name] = info
+    return fields

@@ -15,7 +15,7 @@ from cmm_dist.errors import UserError
 
 DEFAULT_COUNT = 1000
 USUAL = -1
-"""As a count: all of a user's own data, and otherwise DEFAULT_COUNT, as in the benchmarks."""
+"""The default of --count, which means all of a user's own data, and otherwise DEFAULT_COUNT."""
 _MINIMUM = dict.fromkeys(("count", "test_count", "size"), 1)
 _MINIMUM |= dict.fromkeys(("validation", "augment", "reveal", "seed", "clues"), 0)
 
@@ -42,69 +42,78 @@ def _count(text: str) -> int | str:
 
 @dataclass(frozen=True)
 class Recipe:
-    out: Path | None = _flag(None, "default: data/ and the task's name", type=Path, metavar="DIR")
+    out: Path | None = _flag(
+        None, "Write the shards to this folder (default: data/TASK).", type=Path, metavar="DIR"
+    )
     task: str | None = _flag(
         None,
-        "sudoku, maze, pairs, groups, arc or a plugin's "
-        "(default: what the files hold, else sudoku)",
+        "Build shards for this task: sudoku, maze, pairs, groups, arc or a plugin's (default: "
+        "the task that the files hold, or else sudoku).",
         metavar="NAME",
     )
     train: Path | Sequence[Path] | None = _paths(
-        "a puzzle file, an HRM or TRM .npy folder, or a folder with a file for each split; "
-        "ARC takes several"
+        "Take the training puzzles from this puzzle file, HRM or TRM .npy folder, or folder with "
+        "a file for each split. ARC accepts several paths."
     )
-    test: Path | Sequence[Path] | None = _paths("test puzzles, which are never trained on")
+    test: Path | Sequence[Path] | None = _paths(
+        "Take the test puzzles from here. They are never trained on."
+    )
     input_column: Sequence[str | int] | str | int | None = _flag(
         None,
-        "the column or key that holds the input, by name or by number from 1; if it is repeated, "
-        "the parts are joined (default: the column with a usual name, such as `input`)",
+        "Read the puzzles from this column or key, given by name or by number from 1. Repeat the "
+        "flag to join several columns (default: the column with a usual name, such as `input`).",
         action="append",
         metavar="NAME|N",
     )
-    output_column: str | int | None = _flag(None, "likewise, for the output", metavar="NAME|N")
-    generate: bool = _switch("make new puzzles; needs no network")
+    output_column: str | int | None = _flag(
+        None, "Read the answers from this column or key.", metavar="NAME|N"
+    )
+    generate: bool = _switch("Generate new puzzles, which needs no network.")
     size: int | None = _number(
         None,
-        "side of a generated board: 4, 6 or 9 for Sudoku (default: 9), "
-        "4 to 128 for a maze (default: 30); for ARC, of the canvas (default: 30)",
+        "Generate boards with this side: 4, 6 or 9 for Sudoku (default: 9), and 4 to 128 for a "
+        "maze (default: 30). For ARC it is the side of the canvas (default: 30).",
     )
     clues: int | None = _number(
         None,
-        "clues of a generated Sudoku, or more where one solution needs them "
-        "(default: 24 for 9x9, 14 for 6x6, 6 for 4x4)",
+        "Give each generated Sudoku this many clues, or more if a unique solution needs them "
+        "(default: 24 for 9x9, 14 for 6x6, 6 for 4x4).",
     )
     count: int | None = _flag(  # None, or "all", takes every puzzle of the source
         USUAL,
-        "training puzzles to generate, or to draw from a larger source "
-        "(default: 1000, but all in the files of a task that has no benchmark)",
+        "Generate this many training puzzles, or draw them from a larger source (default: 1000, "
+        "but all the puzzles in the files if the task has no benchmark).",
         type=_count,
         metavar="N|all",
     )
     test_count: int | None = _number(
-        None, "test puzzles to generate (default: 1000) or to draw (default: all)"
+        None,
+        "Generate this many test puzzles (default: 1000), or draw them from the source (default: "
+        "all).",
     )
     validation: int | None = _number(
         None,
-        "puzzles to set aside for choosing the best model (default: the source's own validation "
-        "split, else up to 1000 that --count leaves over; when generating, as many as the test "
-        "puzzles, up to 1000)",
+        "Set this many puzzles aside for choosing the best model (default: the source's own "
+        "validation split, or else up to 1000 that --count leaves over; when generating, as many "
+        "as the test puzzles, up to 1000).",
     )
     augment: int | None = _number(
         None,
-        "distinct variants added to each training puzzle "
-        "(default: 1000 for 9x9 Sudoku and ARC, 100 for 6x6, 10 for 4x4, 7 for a maze)",
+        "Add this many distinct variants of each training puzzle (default: 1000 for 9x9 Sudoku "
+        "and ARC, 100 for 6x6, 10 for 4x4, 7 for a maze).",
     )
     reveal: int = _number(
         0,
-        "give each Sudoku variant 0 to N more clues from its answer, so that some are easier "
-        "(default: 0, as in the benchmark)",
+        "Give each Sudoku variant 0 to N more clues from its answer, so that some are easier "
+        "(default: 0, as in the benchmark).",
     )
-    seed: int = _number(0, "default: 0")
-    skip_bad: bool = _switch("skip and count bad rows instead of stopping")
+    seed: int = _number(0, "Draw, generate and augment the puzzles with this seed (default: 0).")
+    skip_bad: bool = _switch("Skip and count bad rows instead of stopping at the first one.")
     keep_overlap: bool = _switch(
-        "keep the training puzzles that equal a validation or test puzzle, also under a symmetry"
+        "Keep the training puzzles that equal a validation or test puzzle, or a symmetry of one. "
+        "By default they are left out."
     )
-    overwrite: bool = _switch("replace different shards that are already in --out")
+    overwrite: bool = _switch("Replace any different shards that are already in the output folder.")
     options: Mapping[str, Any] = field(default_factory=dict)  # the flag --option KEY=VALUE
 
     def __post_init__(self) -> None:

@@ -36,40 +36,54 @@ class RunOptions(OpenSection):
 
     command: ClassVar[str]
 
-    seed: Count = Field(default=0, title="N", description="seed of the noise (default: 0)")
-    skip_bad: bool = Field(default=False, description="skip and count bad rows instead of stopping")
+    seed: Count = Field(
+        default=0, title="N", description="Draw the noise with this seed (default: 0)."
+    )
+    skip_bad: bool = Field(
+        default=False, description="Skip and count bad rows instead of stopping at the first one."
+    )
     input_column: Annotated[list[str | int], BeforeValidator(_as_list)] | None = Field(
         default=None,
         title="NAME|N",
-        description="the column or field that holds the input, by name or by number from 1; "
-        "repeat it to join several",
+        description="Read the puzzles from this column or key, given by name or by number from "
+        "1. Repeat the flag to join several columns.",
     )
     output_column: str | int | None = Field(
-        default=None, title="NAME|N", description="the column or field that holds the output"
+        default=None, title="NAME|N", description="Read the answers from this column or key."
     )
     option: Annotated[dict[str, Any], BeforeValidator(dict)] | None = Field(
         default=None,
         title="KEY=VALUE",
-        description="a hint for the file's reader, such as colours=3",
+        description="Give the file's reader a hint, such as `colours=3` for a graph. The flag "
+        "can be repeated.",
     )
     device: str | None = Field(
-        default=None, title="cpu|cuda[:N]", description="default: a GPU if there is one"
+        default=None,
+        title="cpu|cuda[:N]",
+        description="Compute on this device (default: a GPU if there is one).",
     )
     precision: Literal["auto", "fp32", "fp16", "bf16"] = Field(
         default="auto",
         title="auto|fp32|fp16|bf16",
-        description="auto is the fastest that the device has",
+        description="Compute in this precision (default: auto, the fastest one that the device "
+        "has).",
     )
     compile: Literal["auto"] | bool = Field(
-        default="auto", title="auto|true|false", description="auto compiles when the work repays it"
+        default="auto",
+        title="auto|true|false",
+        description="Choose whether to use torch.compile (default: auto, which compiles if there "
+        "is enough work to repay it).",
     )
     batch_size: Positive | None = Field(
-        default=None, title="N", description="default: what is fast on the device"
+        default=None,
+        title="N",
+        description="Compute this many puzzles at once (default: a size that is fast on the "
+        "device).",
     )
 
     @property
     def hints(self) -> dict[str, Any]:
-        """What the file's reader is told."""
+        """The chosen columns and the other hints for the file's reader."""
         columns = self.model_dump(include={"input_column", "output_column"}, exclude_none=True)
         return columns | (self.option or {})
 
@@ -104,19 +118,21 @@ class SolveOptions(RunOptions):
     segments: Positive | None = Field(
         default=None,
         title="N",
-        description="segments in one run (default: the model's own, or else 16)",
+        description="Run this many segments in each restart (default: the model's own number, or "
+        "else 16).",
     )
     restarts: Positive | None = Field(
         default=None,
         title="K",
-        description="the most runs for one puzzle; all but the first are noisy (default: the "
-        "model's own in `cmm solve`, and 1 in `cmm eval`)",
+        description="Try each puzzle up to this many times, with noise in every try but the "
+        "first (default: the model's own number in `cmm solve`, and 1 in `cmm eval`).",
     )
     noise: float | None = Field(
         default=None,
         title="SIGMA",
-        description="noise of the restarts, or of the only run (default for restarts: the model's "
-        "own, or else its training noise, or else 0.1)",
+        description="Add noise with this standard deviation to every restart but the first, or "
+        "to the only one (default with several restarts: the model's own value, or else its "
+        "training noise, or else 0.1).",
     )
 
 
@@ -124,10 +140,10 @@ class DataOptions(RunOptions):
     split: Literal["train", "validation", "test"] | None = Field(
         default=None,
         title="train|validation|test",
-        description="the split of a folder (default: test)",
+        description="Use this split of a folder (default: test).",
     )
     limit: Positive | None = Field(
-        default=None, title="N", description="score only the first N puzzles"
+        default=None, title="N", description="Score only the first N puzzles."
     )
 
 
@@ -136,28 +152,29 @@ class EvalOptions(DataOptions, SolveOptions):
 
     early_stop: bool = Field(
         default=False,
-        description="drop a puzzle once the halting rule and the checker have both picked an "
-        "answer; this is faster, but gives no score at a fixed number of segments",
+        description="Stop working on a puzzle once the halting rule and the checker have both "
+        "picked an answer. This is faster, but gives no score at a fixed number of segments.",
     )
     rows: FileName | None = Field(
         default=None,
         title="FILE",
-        description="also write a row for each puzzle, as .csv or .jsonl",
+        description="Also write a row for each puzzle to this .csv or .jsonl file.",
     )
     dynamics: bool = Field(
         default=False,
-        description="also measure how the state settles; the precision defaults to fp32",
+        description="Also measure how the state converges. The precision then defaults to fp32.",
     )
     dynamics_limit: Positive | None = Field(
         default=None,
         title="N",
-        description="puzzles that --dynamics follows (default: 128, or all with --rows)",
+        description="Measure the dynamics of this many puzzles (default: 128, or all of them "
+        "with --rows).",
     )
     singular_values: Count = Field(
         default=4,
         title="N",
-        description="puzzles for which --dynamics measures the largest singular value, which costs "
-        "about 40 segments each time (default: 4)",
+        description="With --dynamics, measure the Jacobian's largest singular value for this "
+        "many puzzles. Each measurement costs about 40 segments (default: 4).",
     )
 
 
@@ -167,18 +184,24 @@ class ScalingOptions(DataOptions):
     segments: Positives = Field(
         default=(1, 2, 4, 8, 16),
         title="N,...",
-        description="segments in one run (default: 1,2,4,8,16)",
+        description="Measure each of these numbers of segments (default: 1,2,4,8,16).",
     )
     restarts: Positives = Field(
-        default=(1,), title="K,...", description="the most runs for one puzzle (default: 1)"
+        default=(1,),
+        title="K,...",
+        description="Measure each of these numbers of restarts (default: 1).",
     )
     noise: Amounts | None = Field(
         default=None,
         title="SIGMA,...",
-        description="noise of the restarts, or of the only run (default: as in `cmm eval`)",
+        description="Measure each of these standard deviations of the noise (default: as in `cmm "
+        "eval`).",
     )
     cycles: Positives | None = Field(
-        default=None, title="N,...", description="cycles in one segment (default: the model's own)"
+        default=None,
+        title="N,...",
+        description="Measure each of these numbers of cycles in a segment (default: the model's "
+        "own number).",
     )
 
 

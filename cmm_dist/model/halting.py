@@ -17,14 +17,14 @@ class Segment(NamedTuple):
 
     inputs: Tensor  # int64 [B, cells]
     x: Tensor  # [B, S, D]
-    before: State  # at the segment's start
+    before: State  # the state at the segment's start
     z_h: Tensor  # [B, S, D], at its end
     z_l: Tensor
     logits: Tensor  # float32 [B, cells, vocabulary]
     halting: Tensor  # float32 [B, 2]: the logits of halting and of going on
-    segments: Tensor  # int64 [B]: spent on the puzzle, this one included
+    segments: Tensor  # int64 [B]: the segments spent on each puzzle, including this one
     training: bool = False
-    previous: Any = None  # the state one cycle before its end
+    previous: Any = None  # the state one cycle before the segment's end
 
     @property
     def residual(self) -> Tensor:
@@ -33,7 +33,7 @@ class Segment(NamedTuple):
 
     @torch.no_grad()
     def halts(self, act: ActConfig) -> Tensor:
-        """bool [B], by the rule `act.halting`."""
+        """Return which puzzles may stop according to the rule `act.halting`, bool [B]."""
         wants = plugins.find("halting", act.halting)(self, **act.options.model_dump())
         is_tensor = isinstance(wants, Tensor)
         if not is_tensor or (wants.dtype, wants.shape) != (torch.bool, self.segments.shape):
@@ -47,21 +47,25 @@ class Segment(NamedTuple):
 
 @register("halting", "bce")
 def bce(segment: Segment) -> Tensor:
-    """TRM's: the head finds the answer more likely right than wrong."""
+    """Halts when the halting head finds the answer more likely right than wrong, as in TRM."""
     return segment.halting[:, 0] > 0
 
 
 @register("halting", "q_learning")
 def q_learning(segment: Segment) -> Tensor:
-    """HRM's: to halt is worth more than to go on."""
+    """Halts when the learned value of halting exceeds that of continuing, as in HRM."""
     return segment.halting[:, 0] > segment.halting[:, 1]
 
 
 @register("halting", "confident")
 def confident(segment: Segment, probability: float = 0.98) -> Tensor:
-    """At even odds even a perfect head gives up answers that a later segment would have mended.
+    """Halts when the halting head is nearly sure that the answer is right.
 
-    In training that loses nothing, and frees the slot for a new puzzle.
+    At even odds, even a perfect head would give up answers that a later segment corrects. In
+    training an early halt loses nothing and frees the slot, so there the rule acts like `bce`.
+
+    Args:
+        probability: A puzzle halts when the head's probability exceeds this value.
     """
     halt = segment.halting[:, 0]
     return halt > 0 if segment.training else halt.sigmoid() > probability
@@ -69,8 +73,11 @@ def confident(segment: Segment, probability: float = 0.98) -> Tensor:
 
 @register("halting", "resting")
 def resting(segment: Segment, below: float = 0.06) -> Tensor:
-    """Stops when the state has come to rest, which a model learns from the loss term `rest_z`.
+    """Halts when the state has stopped moving, which a model learns from the loss term `rest_z`.
 
-    The noise of training keeps every state moving, so there the halting head decides, as in `bce`.
+    The noise of training keeps every state moving, so there the rule acts like `bce`.
+
+    Args:
+        below: A puzzle halts when the RMS change of z_H in the last cycle is below this value.
     """
     return bce(segment) if segment.training else segment.residual < below

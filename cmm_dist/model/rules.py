@@ -75,11 +75,11 @@ class Levels:
     """The network as a rule calls it, in the run's precision and with the run's noise."""
 
     low: Callable[..., Tensor]
-    """`low(z, context)` is F_L(z + context), after the Euler step from z and the noise."""
+    """`low(z, context)` is one update of z: F_L(z + context), with the Euler step and the noise."""
     high: Callable[..., Tensor]
-    """The same with F_H."""
+    """`high(z, context)` is the same update with F_H."""
     logits: Callable[[Tensor], Tensor]
-    """From z_H to float32 [B, cells, vocabulary]."""
+    """`logits(z_h)` reads the answer from z_H, as float32 [B, cells, vocabulary]."""
     config: ModelConfig
     inputs: Tensor | None
     """The puzzles, int64 [B, cells]."""
@@ -95,21 +95,22 @@ def gradient_if(wanted: bool) -> AbstractContextManager[None]:
 
 @register("recursion", "standard")
 class UpdateRule(nn.Module):
-    """The rule of HRM, TRM and the CMM, and the base class of all others.
+    """Updates z_L `model.l_cycles` times and then z_H once, as HRM, TRM and the CMM do.
 
-    A subclass's constructor gets `config`, `width`, `tokens` and `task` if it names them. Its
-    other arguments are the settings under `model.recursion_options`.
+    This is also the base class of all other rules. A subclass's constructor gets `config`, `width`,
+    `tokens` and `task` if it names them. Its other arguments are the settings under
+    `model.recursion_options`.
     """
 
     def __init__(self) -> None:
         super().__init__()
 
     def start(self, x: Tensor) -> dict[str, Tensor]:
-        """The rule's own fields of the first state, by name. They may replace z_h and z_l too."""
+        """Return the rule's own fields of the first state, by name. They may replace z_h or z_l."""
         return {}
 
     def cycle(self, f: Levels, state: State, x: Tensor) -> State:
-        """N_L times z_L = F_L(z_L + z_H + x), and then z_H = F_H(z_H + z_L)."""
+        """Run one cycle: z_L = F_L(z_L + z_H + x) N_L times, and then z_H = F_H(z_H + z_L)."""
         z_l, context = state.z_l, state.z_h + x
         for steps_left in reversed(range(f.config.l_cycles)):
             with gradient_if(steps_left == 0 or not f.last_step_only):
@@ -126,8 +127,12 @@ class AnswerFeedback(UpdateRule):
     """Adds an embedding of the previous segment's answer to x, as rekursiv-ai/priml does.
 
     The embedding starts at zero, so an untrained model computes what the standard rule would.
-    In training, `corrupt_slots` of the puzzles see an answer in which `corrupt_cells` of the cells
-    that the model filled in are replaced by random tokens, which teaches the model to repair them.
+
+    Args:
+        corrupt_slots: In training, this share of the puzzles sees a corrupted answer, which teaches
+            the model to repair its mistakes.
+        corrupt_cells: In a corrupted answer, this share of the cells that the model filled in is
+            replaced by random tokens.
     """
 
     def __init__(

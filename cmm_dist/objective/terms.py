@@ -37,6 +37,7 @@ _ORDERS = {"stablemax": 1, "stablemax3": 3, "stablemax5": 5}
 
 @register("loss", "lm")
 def lm(s: SupervisedSegment) -> Tensor:
+    """The cross-entropy of the answer, with the probabilities that `loss.lm` defines."""
     loss, scored = s.config.loss, s.labels != PADDING
     return language_model(s.logits, s.labels, loss.lm, loss.lm_knee, scored, loss.label_smoothing)
 
@@ -95,6 +96,7 @@ def _log_taylor(magnitude: Tensor, order: int) -> Tensor:
 
 @register("loss", "bce")
 def bce(s: SupervisedSegment) -> Tensor:
+    """The binary cross-entropy with which the halting head predicts whether the answer is right."""
     if not traits("halting", s.config.act.halting).looks_ahead:
         return halting(s.halting, s.solved)
     with torch.no_grad():
@@ -123,6 +125,7 @@ def continue_target(next_logits: Tensor, last_segment: Tensor) -> Tensor:
 
 @register("loss", "rep_x")
 def rep_x(s: SupervisedSegment) -> Tensor:
+    """The mean squared cosine between two puzzles' embeddings x, which pushes them apart."""
     if not s.layout.gathers:
         return _repulsion(s, s.x, s.x)
     # Tokens cross the network, not their embeddings.
@@ -132,6 +135,7 @@ def rep_x(s: SupervisedSegment) -> Tensor:
 
 @register("loss", "rep_z")
 def rep_z(s: SupervisedSegment) -> Tensor:
+    """The mean squared cosine between two puzzles' final z_H, which pushes them apart."""
     return _repulsion(s, s.z_h, s.gather(s.z_h.detach()) if s.layout.gathers else s.z_h)
 
 
@@ -168,11 +172,14 @@ def repulsion(own: Tensor, peers: Tensor, paired: Tensor) -> Tensor:
 
 @register("loss", "equil_x")
 def equil_x(s: SupervisedSegment) -> Tensor:
+    """The mean squared distance by which F_H moves x, which asks x to be a fixed point."""
     return s.sampled(lambda rows: equilibrium(s.on(rows).high, s.at_x(rows)))
 
 
 @register("loss", "equil_z")
 def equil_z(s: SupervisedSegment) -> Tensor:
+    """The mean squared distance by which F_H moves the final z_H, which asks it to be a fixed
+    point."""
     return s.sampled(lambda rows: equilibrium(s.on(rows).high, s.at_z(rows)))
 
 
@@ -191,11 +198,13 @@ def _mean_square_gap(z: Tensor, target: Tensor) -> Tensor:
 
 @register("loss", "rh_stable")
 def rh_stable(s: SupervisedSegment) -> Tensor:
+    """The Routh-Hurwitz penalty that asks the final state to attract the states near it."""
     return _routh_hurwitz(s, stability, s.at_z)
 
 
 @register("loss", "rh_unstable")
 def rh_unstable(s: SupervisedSegment) -> Tensor:
+    """The Routh-Hurwitz penalty that asks x to repel the states near it."""
     return _routh_hurwitz(s, instability, s.at_x)
 
 
@@ -224,6 +233,12 @@ def _routh_hurwitz(
 
 @register("loss", "rest_z")
 def rest_z(s: SupervisedSegment, floor: float = 0.15) -> Tensor:
+    """Asks a state to rest if its answer is right, and to keep moving if it is wrong.
+
+    Args:
+        floor: A wrong state is penalised if one more cycle changes z_H by less than this RMS.
+    """
+
     def of_slots(rows: slice) -> Tensor:
         state = s.at_z(rows).detach()
         return rest(s.on(rows).cycle(state, s.x[rows]).z_h, state.z_h, s.solved[rows], floor)
@@ -246,6 +261,7 @@ def rest(moved: Tensor, z_h: Tensor, solved: Tensor, floor: float) -> Tensor:
 
 @register("loss", "return_z")
 def return_z(s: SupervisedSegment) -> Tensor:
+    """Perturbs a solved state, and is its mean squared distance from there after one cycle."""
     recursion, size = s.recursion, s.config.loss.return_noise
     noise = [size * s.draws.normal(z) for z in (s.z_h, s.z_l)]
     constants = {name: parameter.detach() for name, parameter in recursion.parameters.items()}

@@ -43,6 +43,8 @@ def _attend(h: Tensor, w: Weights, heads: int, qk_norm: bool, eps: float) -> Ten
 
 @register("mixer", "attention")
 class AttentionBlock(SwigluBlock):
+    """Mixes the cells with multi-head self-attention."""
+
     ignores = ()
 
     def __init__(self, config: ModelConfig, tokens: int) -> None:

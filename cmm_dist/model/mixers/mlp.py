@@ -16,6 +16,8 @@ from cmm_dist.plugins import register
 
 @register("mixer", "mlp")
 class MlpBlock(SwigluBlock):
+    """Mixes the cells with an MLP across the tokens, as the paper's Sudoku models do."""
+
     by_columns = ("token_in",)
 
     def __init__(self, config: ModelConfig, tokens: int) -> None:

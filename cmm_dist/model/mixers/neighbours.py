@@ -74,6 +74,8 @@ class CellEmbeddingAndHeads(CellHeads):
 
 @register("mixer", "neighbours")
 class NeighbourBlock(Block):
+    """Lets each cell of a grid read only its four neighbours, so it takes grids of any size."""
+
     ends = CellEmbeddingAndHeads
     ignores = (*Block.ignores, *SWIGLU_AND_PREFIX, "positions")
     any_size = True

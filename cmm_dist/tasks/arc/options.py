@@ -10,15 +10,21 @@ from cmm_dist.config.schema import Positive, Section
 
 class VoteOptions(Section):
     variants: Positive | None = Field(
-        default=None, title="N", description="ARC: how many variants of a task vote (default: all)"
+        default=None,
+        title="N",
+        description="For ARC, let this many variants of a task vote on its answer (default: all).",
     )
 
 
 class ScoreOptions(VoteOptions):
     pool_votes: bool = Field(
         default=False,
-        description="ARC: add the votes of the run's earlier evaluations, like the official code",
+        description="For ARC, add the votes of the run's earlier evaluations, as the official "
+        "code does.",
     )
     submission: Annotated[str, BeforeValidator(os.fspath)] | None = Field(
-        default=None, title="FILE", description="ARC: write the two attempts, as Kaggle takes them"
+        default=None,
+        title="FILE",
+        description="For ARC, write the two attempts at each task to this file, in Kaggle's "
+        "format.",
     )

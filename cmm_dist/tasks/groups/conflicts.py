@@ -13,10 +13,11 @@ _SURE = 1 - 1e-4  # at most, so that a clash of two sure cells costs a finite am
 
 @register("loss", "conflicts")
 def conflicts(s: SupervisedSegment) -> Tensor:
-    """The mean over memberships of -log sum_v p_iv prod_j (1 - p_jv), j being the other members.
+    """For puzzles of groups, penalises two cells of a group that take the same value.
 
-    That is the chance that no other member draws the value of i. It has the knee of LM, and leaves
-    a puzzle to LM if that is on and has a label to go by.
+    It is the mean over memberships of -log sum_v p_iv prod_j (1 - p_jv), where j runs over the
+    other members. The sum is the chance that no other member draws the value of i. `loss.lm_knee`
+    applies to it. A puzzle that has a label is left to the term `lm`, if that term is on.
     """
     layout, loss = Layout(s.recursion.network.task, "loss.terms.conflicts"), s.config.loss
     members, puzzles = layout.memberships(s.inputs), s.inputs.shape[0]

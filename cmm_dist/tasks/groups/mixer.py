@@ -97,6 +97,8 @@ def _hear_groups(sent: Tensor, members: Memberships) -> tuple[Tensor, Tensor]:
 
 @register("mixer", "groups")
 class GroupBlock(Block):
+    """Exchanges messages within the groups of any puzzle of groups, whatever its size."""
+
     ends = GroupEmbeddingAndHeads
     ignores = IGNORED
     any_size = True

@@ -1,10 +1,10 @@
 """A loss term for mazes that asks, after each segment, for what can be known by then.
 
-It is not in the paper. News travels one cell a call in the neighbour mixer, so a maze is solved by
-a wave that leaves G, reaches S, and comes back along the path. That takes far more calls than a
-gradient can pass through. So each cell is labelled by its distance from G, and asked two things
-once the wave can have reached it: its first move towards G, and, on the way back, whether it is on
-the path. The labels serve the loss alone, and the network never sees them.
+It is not in the paper. In the neighbour mixer, information travels one cell for each block call, so
+a maze is solved by a wave that leaves G, reaches S, and comes back along the path. That takes far
+more block calls than a gradient can flow through. So each cell is labelled with its distance from
+G, and is asked two things once the wave can have reached it: its first move towards G, and, on the
+way back, whether it is on the path. Only the loss sees these labels.
 """
 
 import torch
@@ -29,7 +29,7 @@ def _beside(padded: Tensor) -> tuple[Tensor, ...]:
 
 
 def _distances(mazes: Tensor, limit: int) -> Tensor:
-    """Moves to G, or _FAR where those are more than `limit`. With a border of _FAR."""
+    """Return each cell's distance from G, or _FAR beyond `limit`, with a border of _FAR."""
     padded = F.pad(torch.where(mazes == GOAL, 0, _FAR), (1, 1, 1, 1), value=_FAR).int()
     own, (down, left, right, up) = padded[:, 1:-1, 1:-1], _beside(padded)
     cost = torch.where(mazes == WALL, _FAR, 1).int()
@@ -55,6 +55,7 @@ def known_after(mazes: Tensor, answers: Tensor, hops: Tensor, limit: int) -> tup
 
 @register("loss", "wave")
 def wave(s: SupervisedSegment) -> Tensor:
+    """For mazes, asks after each segment only for the part of the answer that can be known yet."""
     task, config = s.recursion.network.task, s.config
     if not isinstance(task, Maze):
         raise UserError(f"loss.terms.wave is for mazes, and the data is {task}; set it to 0")

@@ -111,6 +111,8 @@ class GridEmbeddingAndHeads(ValueHeads):
 
 @register("mixer", "grid")
 class GridBlock(Block):
+    """Exchanges learned messages within a Sudoku's rows, columns, boxes and cells."""
+
     ends = GridEmbeddingAndHeads
     ignores = IGNORED
 
@@ -146,6 +148,8 @@ class LeanGridEmbeddingAndHeads(GridEmbeddingAndHeads):
 
 @register("mixer", "lean_grid")
 class LeanGridBlock(Block):
+    """A cheaper form of `grid`, which sends half of the state itself as the message."""
+
     ends = LeanGridEmbeddingAndHeads
     ignores = IGNORED
     channel_major = True

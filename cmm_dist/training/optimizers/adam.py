@@ -9,7 +9,8 @@ from torch import Tensor
 from cmm_dist import plugins
 from cmm_dist.training.optimizer import Groups
 
-# Parameters, gradients, both moments and step counts; then lr, beta1, beta2 and weight decay.
+# A kernel takes the parameters, their gradients, both running averages and the step counts, and
+# then lr, beta1, beta2 and the weight decay.
 Kernel = Callable[..., None]
 
 
@@ -91,6 +92,7 @@ class AdamAtan2(torch.optim.Optimizer):
 def _adam_atan2(
     groups: Groups, lr: float, betas: tuple[float, float], weight_decay: float
 ) -> AdamAtan2:
+    """Adam with atan2 in place of the division, so that it needs no epsilon. HRM and TRM use it."""
     fused = _fused_kernel(groups[0]["params"][0].device)
     kernel = _torch_kernel if isinstance(fused, str) else fused
     optimizer = AdamAtan2(groups, kernel, lr=lr, betas=betas, weight_decay=weight_decay)
@@ -103,6 +105,7 @@ def _adam_atan2(
 def _adamw(
     groups: Groups, lr: float, betas: tuple[float, float], eps: float, weight_decay: float
 ) -> torch.optim.AdamW:
+    """PyTorch's fused AdamW is used for all weights."""
     optimizer = torch.optim.AdamW(groups, lr, betas, eps, weight_decay, fused=True)
     vars(optimizer)["description"] = f"AdamW, eps {eps:g}"
     return optimizer

@@ -35,6 +35,21 @@ def orthogonalised(matrix: Tensor, steps: int) -> Tensor:
 
 @plugins.register("optimizer", "muon")
 class Muon(torch.optim.AdamW):
+    """Muon updates the blocks' matrices, and AdamW the vectors, thin matrices and embeddings.
+
+    Args:
+        momentum: The decay rate of Muon's momentum. Null means the first of `optim.betas`.
+        ns_steps: How many Newton-Schulz steps make each update orthogonal.
+        adjust_lr_fn: How the update is scaled to a matrix's shape, as in `torch.optim.Muon`. With
+            `match_rms_adamw` one learning rate suits both optimizers, and `original` is the rule of
+            Muon's authors.
+        adamw_lr: The learning rate of the weights that AdamW updates. Null means `optim.lr`.
+        adamw_weight_decay: The weight decay of the weights that AdamW updates. Null means
+            `optim.weight_decay`.
+        min_side: A matrix with a side shorter than this is left to AdamW, because it is an output
+            head, whose rows should not be made orthogonal.
+    """
+
     description = "Muon for the blocks' matrices, and AdamW for the rest"
 
     def __init__(
@@ -51,11 +66,6 @@ class Muon(torch.optim.AdamW):
         adamw_weight_decay: float | None = None,
         min_side: int = 8,
     ) -> None:
-        """`momentum` defaults to the first of `betas`, and AdamW's settings to Muon's.
-
-        A matrix with a side below `min_side` is an output head, which goes to AdamW, since its
-        rows should not be made orthogonal.
-        """
         self._momentum = betas[0] if momentum is None else momentum
         if not 0 <= self._momentum < 1 or ns_steps < 1 or adjust_lr_fn not in _SCALES:
             raise ValueError(
