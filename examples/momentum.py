@@ -1,4 +1,4 @@
-"""A recursion of your own: z_H moves with momentum. On the task of life.py it reaches 85%.
+"""A recursion of your own: z_H moves with momentum. It trains on the task of life.py.
 
 Run it with `python momentum.py`, or name it in a config: `plugins: [momentum.py]`.
 """

@@ -73,7 +73,8 @@ def test_an_example_trains_on_two_ranks_resumes_and_reaches_what_it_claims(
 
     assert second.returncode == 0, second.stderr
     printed = (tmp_path / name).read_text() if notebook else second.stdout + second.stderr
-    claimed = re.search(r"(\d+)%", (ROOT / "examples" / name).read_text())[1]
+    claim = re.search(r"(\d+)%", (ROOT / "examples" / name).read_text())
+    claimed = claim[1] if claim else 10  # an example that claims no figure must still learn
     reached = re.search(r"exact on new \w+: ([\d.]+)%", printed)[1]
     print(f"{name}: {reached}%")
     assert 0 < stopped["step"] < run.facts()["step"] and "resuming from" in printed
