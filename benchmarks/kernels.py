@@ -29,7 +29,7 @@ from cmm_dist.config.slots import lay_out
 from cmm_dist.model.compiling import compiled_by
 from cmm_dist.model.network import network_to_train
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.model.trial import compiled_errors, rehearse_evaluation
+from cmm_dist.model.trial import compiled_errors, dry_run_evaluation
 from cmm_dist.objective.segment import DryRun
 from cmm_dist.tools.plan.plan import benchmark_task
 
@@ -73,7 +73,7 @@ def run(part: str, settings: list[str], alter: Callable[[str], str] = str) -> tu
     with compiled_by(interpreter):
         errors = compiled_errors(partial(dry_run.run, recursion))
         if is_mixer:
-            errors += compiled_errors(partial(rehearse_evaluation, recursion, len(slots)))
+            errors += compiled_errors(partial(dry_run_evaluation, recursion, len(slots)))
     if not errors:
         return True, "has no kernels: on a GPU too it runs as torch's own operations"
     worst = {

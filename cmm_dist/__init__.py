@@ -60,16 +60,21 @@ def __getattr__(name: str) -> Any:
 
 
 def register(kind: "Kind", name: str, **traits: Any) -> Callable[["Part"], "Part"]:
-    """A decorator that adds a "mixer", "recursion", "loss", "optimizer" or "halting" rule."""
+    """Return a decorator that adds a part of your own under `name`.
+
+    `kind` is "mixer", "recursion", "loss", "optimizer" or "halting". The keywords are the part's
+    traits, such as `role="task"` for a loss term that measures the answer.
+    """
     from cmm_dist import plugins
 
     return plugins.register(kind, name, **traits)
 
 
 def load(model: str | Path, *, device: str | None = None, precision: str = "auto") -> "Model":
-    """Load a run folder, an exported model folder or a shipped model, by its path or name.
+    """Load a trained model from a run folder, a model folder, hf://OWNER/NAME or a shipped name.
 
-    `device` defaults to a GPU when there is one. `precision` is that of `solve`.
+    `device` defaults to a GPU if there is one. `precision` is the one in which `model.solve`
+    computes: "fp32", "fp16", "bf16", or "auto" for the fastest that the device has.
     """
     from cmm_dist.evaluation.model import Model  # torch takes seconds to import
 
@@ -89,9 +94,9 @@ def load_config(
 
 
 def new_model(config: "Config", *, device: str | None = None) -> "Model":
-    """The model that `cmm train` would start from, for the task of the shards at `data.path`.
+    """Return the untrained model that `cmm train` would start from.
 
-    `device` defaults to a GPU when there is one.
+    The shards at `data.path` decide its task. `device` defaults to a GPU if there is one.
     """
     from cmm_dist.training import initialize
 
@@ -99,16 +104,17 @@ def new_model(config: "Config", *, device: str | None = None) -> "Model":
 
 
 def batches(config: "Config") -> Iterator["Batch"]:
-    """The batches that `cmm train` would train on, one for each segment, until the run ends."""
+    """Yield the batches that `cmm train` would train on, one for each segment of the run."""
     from cmm_dist.training.batches import batches
 
     return batches(config)
 
 
 def build_shards(out: str | Path, *, train: Any = None, test: Any = None, **flags: Any) -> Path:
-    """`cmm shards`, with its flags as keywords: `generate=True, size=4`. Returns `out`.
+    """Build a shard folder at `out`, as `cmm shards` does, and return its path.
 
-    `train` and `test` are paths or, for pairs, `(inputs, labels)` as arrays or lists.
+    The keywords are the command's flags, as in `generate=True, size=4`. `train` and `test` are
+    paths or, for the task `pairs`, tuples `(inputs, labels)` of arrays or lists.
     """
     from cmm_dist.data.build import build_from_keywords
 
@@ -121,12 +127,16 @@ def train(
     ranks: int = 1,
     callbacks: Iterable[Callable[[dict[str, Any]], object]] = (),
 ) -> "Run":
-    """`cmm train`: start or resume the run of a preset, file or config, with `settings` on top.
+    """Start or resume a training run, as `cmm train` does, and return the run.
 
-    With no `config`, it fine-tunes the model `run.init_from` with that model's own settings.
-    The ranks are processes of their own. Ctrl-C saves the run, and then raises KeyboardInterrupt.
-    Each callback is called in this process with every new row of metrics.jsonl. If one raises
-    `StopTraining`, the run is saved and returned; any other exception is raised after saving.
+    `config` is a preset's name, a YAML file or the result of `load_config`, and `settings`
+    overrides it. Without `config`, the model in `run.init_from` is fine-tuned with its own
+    settings.
+
+    Training takes place in `ranks` child processes. Ctrl-C saves the run and then raises
+    KeyboardInterrupt. Each callback is called in this process with every new row of metrics.jsonl.
+    If a callback raises `StopTraining`, the run is saved and returned. Any other exception is
+    raised again once the run is saved.
     """
     from cmm_dist.training import api
 
@@ -136,9 +146,10 @@ def train(
 def evaluate(
     model: "str | Path | Model", data: str | Path, ranks: int = 1, **options: Any
 ) -> dict[str, Any]:
-    """Return what `cmm eval --json` prints. `options` are its flags: `limit=100, early_stop=True`.
+    """Score a model on labelled puzzles, and return the dict that `cmm eval --json` prints.
 
-    `model` is a path, a name or a live model.
+    `model` is a path, a shipped model's name or a loaded model. `data` is a shard folder or a
+    puzzle file. The keywords are the command's flags, as in `limit=100, early_stop=True`.
     """
     from cmm_dist.evaluation.options import EvalOptions
     from cmm_dist.tools.evaluate import evaluate

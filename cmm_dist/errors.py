@@ -32,7 +32,7 @@ class TransientError(CmmError):
 
 @contextmanager
 def explained(failure: str, remedy: str = "", kind: type[CmmError] = UserError) -> Iterator[None]:
-    """An OSError becomes `failure`, the system's own words for the cause, and `remedy`."""
+    """Turn an OSError into a message made of `failure`, the system's cause and `remedy`."""
     try:
         yield
     except OSError as error:
@@ -41,7 +41,7 @@ def explained(failure: str, remedy: str = "", kind: type[CmmError] = UserError) 
 
 @contextmanager
 def no_exit() -> Iterator[None]:
-    """A plugin's `sys.exit(0)` would pass for work that was done."""
+    """Turn a plugin's `sys.exit` into an error, because status 0 would look like success."""
     try:
         yield
     except SystemExit as error:

@@ -28,7 +28,7 @@ Code = dict[str, str]  # each plugin's fingerprint, and the symbols of a plugin'
 Part = TypeVar("Part", bound=Callable[..., Any])
 
 VARIABLE = "CMM_PLUGINS"  # carries `--plugin` to the processes that a command starts
-ACCEPT = "CMM_ACCEPT_EDITS"  # likewise for `--accept-edits`
+ACCEPT = "CMM_ACCEPT_EDITS"  # carries `--accept-edits` to them
 _METHOD_TERMS = (
     "lm",
     "bce",
@@ -77,7 +77,8 @@ _traits: dict[tuple[Kind, str], Traits] = {}
 _fingerprints: dict[tuple[Kind, str], str] = {}  # of users' parts
 _sources: dict[tuple[Kind, str], dict[str, bytes]] = {}  # of users' parts, by file name
 _loaded: dict[str, str] = {}  # each plugin's module, by the name that the user gave
-_adopted: dict[tuple[Kind, str], str | None] = {}  # origins, of parts from another process
+# the origin of each part that came from another process
+_adopted: dict[tuple[Kind, str], str | None] = {}
 _told: set[str] = set()  # the accepted edits that the user has been warned of
 
 
@@ -94,7 +95,7 @@ def register(kind: Kind, name: str, **given: Any) -> Callable[[Part], Part]:
     if kind not in BUILT_IN:
         raise UserError(f"cannot register a {kind!r}; the kinds are {', '.join(BUILT_IN)}")
     if not isinstance(name, str) or not name.replace("-", "_").isidentifier():
-        raise UserError(f"{name!r} cannot name a {kind}; use letters, digits and _")
+        raise UserError(f"{name!r} is not a valid name for a {kind}; use letters, digits and _")
 
     def add(part: Part) -> Part:
         home, earlier = BUILT_IN[kind].get(name), _parts.get((kind, name), part)
@@ -103,7 +104,9 @@ def register(kind: Kind, name: str, **given: Any) -> Callable[[Part], Part]:
         # The same definition may come again, as when a notebook's cell runs twice.
         if earlier.__qualname__ != part.__qualname__:
             rivals = " and ".join(f"{p.__module__}.{p.__qualname__}" for p in (earlier, part))
-            raise UserError(f"{rivals} are both the {kind} {name}; rename one")
+            raise UserError(
+                f"{rivals} are both registered as the {kind} {name}; rename one of them"
+            )
         _parts[kind, name], _traits[kind, name] = part, declared
         if not home:
             _fingerprints[kind, name] = fingerprint(part)
@@ -145,7 +148,7 @@ def _import(plugin: str) -> str:
         return importlib.import_module(plugin).__name__
     path = Path(plugin).expanduser().resolve()
     if not path.is_file():
-        raise UserError(f"the plugin {plugin} does not exist; it is looked for as {path}")
+        raise UserError(f"the plugin {plugin} does not exist: there is no file {path}")
     for name, module in list(sys.modules.items()):
         if getattr(module, "__dict__", {}).get("__file__") == str(path):
             return name
@@ -157,7 +160,7 @@ def _import(plugin: str) -> str:
         # Not from a .pyc, which misses an edit of equal length within the same second.
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(sys.modules[name]))
     except BaseException:
-        del sys.modules[name]  # so that it runs again once it is mended
+        del sys.modules[name]  # so that a corrected file is run again
         raise
     return name
 
@@ -180,8 +183,8 @@ def require(kind: Kind, name: str, origin: str | None = None) -> None:
         return
     if origin:
         raise UserError(
-            f"this needs the {kind} {name}, from the plugin {origin}. If you trust that code, "
-            f"add --plugin {origin}; in Python, import it first"
+            f"the {kind} {name} is needed, and comes from the plugin {origin}. If you trust that "
+            f"code, add --plugin {origin}; in Python, import it first"
         )
     setting = f" for {_SETTING[kind]}" if kind in _SETTING else ""
     raise UserError(
@@ -240,7 +243,7 @@ def require_unedited(then: Mapping[str, str], now: Mapping[str, str], what: str,
     news = f"{' and '.join(edited)} changed after {what} was made"
     if os.environ.get(ACCEPT, "") in ("", "0"):
         raise UserError(
-            f"{news}. Undo that, or {anew}; if the change is harmless, add --accept-edits "
+            f"{news}. Undo the change, or {anew}. If the change is harmless, add --accept-edits "
             f"(in Python or under Slurm, set {ACCEPT}=1)"
         )
     if news not in _told:
@@ -275,5 +278,7 @@ def _adopt(plugins: list[str], parts: bytes, origins: dict[tuple[Kind, str], str
         for member in vars(part).values() if isinstance(part, type) else [part]:
             scope = getattr(getattr(member, "__func__", member), "__globals__", {})
             if scope.get("__name__") == "__main__":
-                del scope["__name__"]  # or torch 2.13's compiler seeks its globals in our __main__
+                # Otherwise torch 2.13's compiler would look for the globals in this process's
+                # __main__.
+                del scope["__name__"]
     _adopted.update(origins)  # here, __main__ is another file

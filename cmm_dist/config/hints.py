@@ -70,7 +70,7 @@ def hint_for(key: str, valid: Sequence[str]) -> str:
         return f"Did you mean {name}?"
     ending = name.rpartition(".")[2]
     if reason := _NOT_HERE.get(name):
-        return f"The official code has it; here {reason}"
+        return f"It is a setting of the official HRM and TRM code. Here, {reason}"
     if ours := _OURS.get(ending):
         return f"Did you mean {ours}?"
     endings = {other.rpartition(".")[2] for other in valid}

@@ -146,7 +146,9 @@ class _Layers(NamedTuple):
 def _read_file(path: Path, children: tuple[Path, ...] = ()) -> _Layers:
     """Return the file's settings in today's format, on top of those of its bases."""
     if path.resolve() in children:
-        raise UserError(f"{path}: `base:` leads back to this file")
+        raise UserError(
+            f"{path}: `base:` leads back to this file, so the files extend each other in a circle"
+        )
     tree = parse_yaml(read_text(path), str(path))
     if not isinstance(tree, dict):
         raise UserError(f"{path}: expected settings such as `optim: {{lr: 1e-4}}`, and found none")
@@ -223,8 +225,9 @@ def _with_plugins(settings: dict[str, Any]) -> Config:
     balance = config.loss.balance
     if balance.enabled and balance.rule == "capped" and not config.loss.with_role("task"):
         raise UserError(
-            "bad setting: loss.balance.rule=capped measures against the task's own loss; raise "
-            'loss.terms.lm, register your term with role="task", or set loss.balance.rule=equal'
+            "bad setting: loss.balance.rule=capped limits the other terms relative to the "
+            "task's own loss, but no such term is on. Raise loss.terms.lm, register your term "
+            'with role="task", or set loss.balance.rule=equal'
         )
     return config_from(settings)
 

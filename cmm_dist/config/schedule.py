@@ -1,4 +1,4 @@
-"""A run's length and learning rate. An epoch is one variant of each base puzzle, fetched."""
+"""A run's length and learning rate. An epoch fetches one variant of each training puzzle."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ class Schedule:
 
     @property
     def total_steps(self) -> int:
-        """If no step is skipped, and `train.max_minutes` does not end the run sooner."""
+        """The run's length, if no step is skipped and `train.max_minutes` does not end it
+        sooner."""
         train = self.config.train
         by_epochs = math.ceil(round(train.epochs / self.epoch(train.segments_per_step), 9))
         return max(1, min(by_epochs, train.max_steps or by_epochs))
@@ -43,13 +44,13 @@ class Schedule:
         return seconds / (60 * (self.config.train.max_minutes or math.inf))
 
     def extra_clues(self, segments: int, seconds: float = 0) -> int:
-        """The most that a puzzle gets after `segments`: it falls as the root of what is left."""
+        """Return the most extra clues that a puzzle may get once `segments` have been trained."""
         train = self.config.train
         done = max(segments / train.segments_per_step / self.total_steps, self._time_spent(seconds))
         return round(train.extra_clues * math.sqrt(max(0, 1 - done)))
 
     def learning_rate(self, step: int, seconds: float = 0) -> float:
-        """For the step numbered `step`, from 1. Skipped steps have no number, and no effect."""
+        """Return the learning rate of a step, counted from 1. Skipped steps are not counted."""
         optim = self.config.optim
         ratio = 1.0
         if optim.schedule == "exponential":

@@ -423,7 +423,9 @@ class SolveConfig(SolveDefaults):
     @model_validator(mode="after")
     def _restarts_differ(self) -> Self:
         if (self.restarts or 1) > 1 and self.noise == 0:
-            raise ValueError("with solve.noise=0 all solve.restarts are the same run; raise it")
+            raise ValueError(
+                "with solve.noise=0 all solve.restarts give the same answer; raise solve.noise"
+            )
         return self
 
 

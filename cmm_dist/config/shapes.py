@@ -12,12 +12,3 @@ def swiglu_width(inputs: int, expansion: float, multiple: int = 256) -> int:
 def calls_per_segment(model: ModelConfig) -> int:
     """Applications of F in one segment."""
     return model.h_cycles * (model.l_cycles + 1)
-
-
-def differentiated_calls(model: ModelConfig) -> int:
-    """How many of a segment's last applications of F the gradient passes through."""
-    return {
-        "last_step": 2,
-        "last_cycle": model.l_cycles + 1,
-        "all_cycles": calls_per_segment(model),
-    }[model.gradient]

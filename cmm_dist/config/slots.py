@@ -7,7 +7,8 @@ from itertools import accumulate, pairwise
 from cmm_dist.config.schema import Config
 from cmm_dist.errors import UserError
 
-# Dealing whole groups spares the gather of z_H, and is worth this much extra on the slowest rank.
+# If each rank gets whole repulsion groups, z_H need not be gathered. That is worth giving the
+# fullest rank up to this factor more slots than an even split would.
 _TOLERATED_IMBALANCE = 1.125
 
 
@@ -23,7 +24,7 @@ class Layout:
     total: int
     group: int  # slots i and j repel each other if i // group == j // group
     shares: list[range]  # by rank
-    micro_batches: int  # the same on every rank, since ZeRO 2 and 3 talk in each backward pass
+    micro_batches: int  # the same on every rank, since ZeRO 2 and 3 communicate in each one
     gathers: bool  # whether some group spans ranks
     _unit: int
 
@@ -45,8 +46,8 @@ def lay_out(config: Config, ranks: int) -> Layout:
     total, limit = config.train.batch_size, config.train.micro_batch_size
     if total < ranks:
         raise UserError(
-            f"train.batch_size={total} leaves some of the {ranks} ranks without a puzzle; "
-            "it counts slots over all ranks, so raise it or use fewer ranks"
+            f"train.batch_size={total} leaves some of the {ranks} ranks without a puzzle. It "
+            "counts the puzzles of all ranks together, so raise it or use fewer ranks"
         )
     group = min(config.loss.repulsion_group or total, total) if config.loss.repels else 1
     even, by_group = split(range(total), ranks), split(range(total), ranks, group)
@@ -57,8 +58,9 @@ def lay_out(config: Config, ranks: int) -> Layout:
         return Layout(total, group, even, 1, any(share.start % group for share in even), 1)
     if group > limit or not by_group[-1]:
         raise UserError(
-            f"train.micro_batch_size={limit} splits the {group} slots that repel each other; "
-            f"set loss.repulsion_group to between 2 and {max(limit, 2)}, or raise the micro-batch"
+            f"train.micro_batch_size={limit} would split the groups of {group} puzzles that the "
+            f"repulsion terms compare; set loss.repulsion_group to between 2 and {max(limit, 2)}, "
+            "or raise train.micro_batch_size"
         )
     groups = math.ceil(len(by_group[0]) / group)
     return Layout(total, group, by_group, math.ceil(groups / (limit // group)), False, group)

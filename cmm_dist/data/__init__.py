@@ -1,1 +1,1 @@
-"""Users' files -> puzzles -> shards -> batches."""
+"""Read puzzles from users' files, write them to shards, and stream the shards as batches."""

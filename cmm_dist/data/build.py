@@ -93,7 +93,7 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
 def writing_shards(recipe: Recipe, task: Task) -> Iterator[tuple[Path, Path, Path]]:
     """Yield the recipe's output folder, the staging folder to fill, and one for scratch files."""
     out = (recipe.out or Path("data") / task.name).expanduser()
-    remedy = ". Any older shards there are unchanged; put that right, or choose another --out"
+    remedy = ". Any older shards there are unchanged; fix the cause, or choose another --out"
     with (
         explained(f"cannot write shards to {out}", remedy),
         staged(out, recipe.inputs, recipe.overwrite) as (folder, scratch),
@@ -105,7 +105,7 @@ def _refuse_conflicts(recipe: Recipe) -> None:
     for split in ("train", "test"):
         if len(recipe.paths(split)) > 1:
             raise UserError(
-                f"--{split} takes one path, and only with --task arc several; join them"
+                f"--{split} takes one path, unless the task is arc; join the files into one"
             )
     if recipe.generate and recipe.train:
         raise UserError("--generate and --train both name the training puzzles; give one")
@@ -133,7 +133,8 @@ def _with_defaults(recipe: Recipe, task: Task) -> Recipe:
         )
     if recipe.reveal and not (task.reveals and augment):
         raise UserError(
-            "--reveal adds clues to the variants of a puzzle such as Sudoku; it needs both"
+            "--reveal adds clues to the variants of a puzzle, so it needs both a task with "
+            "clues, such as Sudoku, and --augment above 0"
         )
     if not recipe.keep_overlap and _has_unknown_variants(recipe, task):
         if recipe.validation:
@@ -186,7 +187,8 @@ def _open_files(recipe: Recipe) -> dict[str, PuzzleSource]:
     options = {key: value for key, value in recipe.options.items() if key not in reader.given}
     if options and reader.takes_values:
         raise UserError(
-            f"{recipe.task} take shape and values from the data; leave out --option {min(options)}"
+            f"the task {recipe.task} takes its shape and values from the data; leave out --option "
+            f"{min(options)}"
         )
     if located and (surveyed := reader.survey(located)):
         task = surveyed

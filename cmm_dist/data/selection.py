@@ -111,7 +111,7 @@ class Splits:
                     "every one"
                 )
             elif count not in (None, DEFAULT_COUNT, len(chosen)):
-                log.warning(f"--count {count}: only {len(chosen):,} puzzles are there")
+                log.warning(f"--count {count}: only {len(chosen):,} puzzles are available")
 
     def _generate_missing(self) -> None:
         task, recipe = self._task, self._recipe

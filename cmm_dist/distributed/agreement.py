@@ -19,7 +19,7 @@ _ABSENT = "absent"
 
 
 def plugin_code(names: Iterable[str]) -> dict[str, str]:
-    """Of plugins that are loaded. Each node may keep them in a place of its own."""
+    """Return a hash of each loaded plugin's file, whose path may differ from node to node."""
     code: dict[str, str] = {}
     for name in names:
         if file := name if name.endswith(".py") else sys.modules[name].__file__:
@@ -29,7 +29,7 @@ def plugin_code(names: Iterable[str]) -> dict[str, str]:
 
 
 def software() -> dict[str, str]:
-    """Two checkouts share a version number, so ours is told by its source."""
+    """Return the packages' versions. Ours is a hash, since two checkouts may share a version."""
     given = list(filter(None, os.environ.get(plugins.VARIABLE, "").split(os.pathsep)))
     plugins.load(given)
     source = hashlib.sha256()
@@ -44,7 +44,7 @@ def software() -> dict[str, str]:
 
 
 def require_agreement(hosts: Sequence[str], claims: Sequence[Claims]) -> None:
-    """Both by rank. Rank 0 is the measure."""
+    """Refuse the start if any rank's claims differ from rank 0's. Both lists are by rank."""
     first, faults = claims[0], dict[str, None]()
     for host, own in zip(hosts, claims, strict=True):
         pairs = {key: (own.get(key, _ABSENT), first.get(key, _ABSENT)) for key in {**first, **own}}
@@ -54,6 +54,6 @@ def require_agreement(hosts: Sequence[str], claims: Sequence[Claims]) -> None:
         more = [f"and {len(faults) - _HOSTS_NAMED} more"] * (len(faults) > _HOSTS_NAMED)
         raise UserError(
             f"the ranks differ from the first, on {hosts[0]}: "
-            f"{'; '.join([*list(faults)[:_HOSTS_NAMED], *more])}. "
-            "Give every node the same settings, shards and packages"
+            f"{'; '.join([*list(faults)[:_HOSTS_NAMED], *more])}. Give every node the same "
+            "settings, shards and packages"
         )

@@ -90,7 +90,8 @@ class Interrupts:
         try:
             message = (
                 f"rank {os.environ.get('RANK', 0)} made no progress for {self._timeout:g} s "
-                "(engine.timeout_seconds): it or another rank hangs. Run it again to resume"
+                "(engine.timeout_seconds): it or another rank hangs. Run the same command again "
+                "to resume"
             )
             failure = Failure(message, exit_status=1, recurs=False)
             failure.show()

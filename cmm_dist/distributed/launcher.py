@@ -42,7 +42,8 @@ def require_engine(what: str = "training") -> None:
         if sys.platform == "linux" and all(map(find_spec, ("deepspeed", "accelerate"))):
             return
     raise UserError(
-        f"{what} needs Linux with DeepSpeed and Accelerate, which `pip install` adds there"
+        f"{what} needs Linux with DeepSpeed and Accelerate, which are installed with cmm-dist "
+        "only on Linux"
     )
 
 
@@ -279,7 +280,9 @@ def launch(
     if not isinstance(ranks, int) or ranks < 1:
         raise UserError(f"ranks must be a whole number of 1 or more, not {ranks!r}")
     if supervised():
-        raise UserError("this call starts its own ranks; run it with python, not with a launcher")
+        raise UserError(
+            "this function starts its own ranks; run your script with python, not with a launcher"
+        )
     function = partial(_with_plugins, plugins.for_another_process(), function)
     with (
         _our_stderr() as stderr,

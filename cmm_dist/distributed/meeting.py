@@ -50,7 +50,10 @@ def _serve(port: int) -> dist.Store:
     try:
         return dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False)
     except dist.DistNetworkError as error:
-        raise TransientError(f"cannot listen on port {port} ({error}); choose another") from None
+        raise TransientError(
+            f"cannot listen on port {port} ({error}); choose another with --main_process_port or "
+            "MASTER_PORT"
+        ) from None
 
 
 def _connect(patience: float) -> tuple[dist.Store, str]:
@@ -85,8 +88,8 @@ def _call_the_roll(store: dist.Store, size: int, own: dict[str, Any], patience: 
             break
         if time.monotonic() > deadline:
             raise TransientError(
-                f"no rank {', '.join(missing)} came to {_where()} in {patience:g} s. "
-                "Start every node with this address, and let it through any firewall"
+                f"no rank {', '.join(missing)} came to {_where()} in {patience:g} s. Check that "
+                "every node was started with this address, and that no firewall blocks it"
             )
     ranks = [json.loads(answer) for answer in store.multi_get(keys)]
     require_agreement([rank["host"] for rank in ranks], [rank["claims"] for rank in ranks])

@@ -95,9 +95,12 @@ def _in_nccl_files(variable: str) -> str | None:
 def choose_interface(
     backend: str, own: str, everyone: Sequence[str], infiniband: bool = False
 ) -> str:
-    """Unless the user or the site has. Left alone, gloo announces whatever the host's name resolves
-    to, which on Debian and Ubuntu is the loopback. NCCL takes InfiniBand, which is right if all
-    ranks have `infiniband`, or else the first interface that it finds."""
+    """Choose the network interface, unless the user or the site has already chosen one.
+
+    By default gloo announces whatever the host's name resolves to, which on Debian and Ubuntu is
+    the loopback. NCCL takes InfiniBand, which is right if all ranks have `infiniband`, or else the
+    first interface that it finds.
+    """
     variable = f"{backend.upper()}_SOCKET_IFNAME"
     if named := os.environ.get(variable):
         known = psutil.net_if_addrs()

@@ -86,7 +86,9 @@ def _wants_cpu() -> bool:
     if torch.cuda.is_available():
         local_ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
         if local_ranks > gpus:
-            raise UserError(f"{local_ranks} ranks on a node with {gpus} GPUs; use one rank a GPU")
+            raise UserError(
+                f"{local_ranks} ranks on a node with {gpus} GPUs; use one rank for each GPU"
+            )
         return False
     _refuse_to_leave_gpus_idle()
     return True
@@ -120,7 +122,8 @@ def _warn_of_ignored_flags(config: EngineConfig) -> None:
     ):
         if (given := os.environ.get(variable, unset).lower()) not in (unset, str(value)):
             log.warning(
-                f"{key}={value} holds, not Accelerate's {given}; pass {key}={given} for that"
+                f"Accelerate's {given} is ignored, because the run has {key}={value}; to use it, "
+                f"pass {key}={given}"
             )
 
 

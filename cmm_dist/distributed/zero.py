@@ -74,7 +74,7 @@ class _Root(nn.Module):
 
 
 def no_loss(parameters: dict[str, Tensor]) -> Tensor:
-    """For a rank that has no slots in a pass, and must still join its collectives."""
+    """For a rank that has no slots in a micro-batch, and must still join its collectives."""
     return 0 * next(iter(parameters.values())).sum()
 
 
@@ -125,7 +125,7 @@ class Engine:
         root = _Root(network)
         groups = [list(group["params"]) for group in optimizer.param_groups]
         if zero_stage == 3:
-            # Gathered for the root's forward pass, not at each of a segment's 42 block calls.
+            # Gathered for the root's forward pass, not at each block call.
             for parameter in network.parameters():
                 deepspeed.zero.register_external_parameter(root, parameter)
         count = sum(parameter.numel() for parameter in network.parameters())
@@ -158,7 +158,7 @@ class Engine:
     def accumulate(self, loss_of: LossOf, scale: float, last: bool) -> None:
         """Add the gradient of `loss_of(parameters) / scale`, summed over ranks.
 
-        ZeRO 0 and 1 communicate only in the `last` pass of a step; 2 and 3 in every pass.
+        ZeRO 0 and 1 communicate only in the `last` micro-batch of a step, and 2 and 3 in every one.
         """
         self._engine.set_gradient_accumulation_boundary(last)
         # DeepSpeed averages over ranks. The flag travels in a list, where no hook looks at it.
@@ -187,19 +187,19 @@ class Engine:
         """The whole state dict, not a copy. Under ZeRO 3, reading an entry is a collective."""
         return self._network.state_dict() if self._stage < 3 else gathered_weights(self._network)
 
-    def moments(self) -> Mapping[str, Tensor]:
+    def optimizer_state(self) -> Mapping[str, Tensor]:
         """The optimizer's state, whole, as `<key>.<parameter>`. Reading one is a collective."""
-        return self._optimizer_state().read()
+        return self._state_view().read()
 
-    def restore_moments(self, moments: Mapping[str, Tensor], steps: int) -> None:
+    def load_optimizer_state(self, state: Mapping[str, Tensor], steps: int) -> None:
         # The state exists, in this stage's shape, only after a step: take one that moves nothing.
         for group in self._optimizer.param_groups:
             group["lr"] = 0.0
         self.accumulate(no_loss, 1.0, last=True)
         self.step()
-        self._optimizer_state().write(moments, steps)
+        self._state_view().write(state, steps)
 
-    def _optimizer_state(self) -> OptimizerState:
+    def _state_view(self) -> OptimizerState:
         if self._stage in (1, 2):
             # DeepSpeed 0.20 maps the state to parameters once, after stepping the first group.
             # It would never find a later group's, or a tensor that the optimizer has replaced.

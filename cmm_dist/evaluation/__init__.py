@@ -1,1 +1,1 @@
-"""Use a trained model: store, import, evaluate, solve. Nothing here needs the training engine."""
+"""Run a trained model: solve puzzles, score them and measure dynamics. It needs no DeepSpeed."""

@@ -2,8 +2,8 @@
 
 Training, `cmm eval`, sweeps and reports all call it. Rank 0 alone reads the puzzles. It deals out
 parts whose size does not depend on the number of ranks, and joins their rows in order. A puzzle
-thus shares its batch with the same others, and meets the same rounding, on any number of ranks
-and after any restart.
+thus shares its batch with the same others, and meets the same rounding, on any number of ranks and
+when an evaluation is resumed.
 """
 
 import copy
@@ -109,7 +109,7 @@ def evaluate(
     on_segment: Callable[[], None] = lambda: None,
     on_progress: Callable[[int, int | None], None] = lambda done, total: None,
 ) -> Evaluation:
-    """Score `model` where it lies on `data`: a path, a URL or blocks of puzzles. A collective.
+    """Score `model` on `data`: a path, a URL or blocks of puzzles. Every rank must call this.
 
     The first `keep` puzzles and their answers are kept as a sample. A trainer passes the
     `execution` that it knows to work. With a `fingerprint` of the model's weights and code,

@@ -54,7 +54,7 @@ class Journal:
             self._writable = False
             log.warning(
                 f"cannot write to {self.path.parent}: {error.strerror}. If this evaluation is "
-                "killed, it will begin anew; set XDG_CACHE_HOME elsewhere"
+                "killed, it will begin anew; set XDG_CACHE_HOME to a writable folder"
             )
 
     def remove(self) -> None:

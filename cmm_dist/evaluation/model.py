@@ -39,9 +39,9 @@ class Model(Predictor):
     """A network that can solve puzzles, show its states, and save itself."""
 
     card: Card | None = None
-    """What its folder said, if it was loaded from one."""
+    """The config.yaml of the folder that the model was loaded from, if any."""
     training_settings: dict[str, Any] | None = None
-    """They are saved with it, so that it can be fine-tuned without a preset."""
+    """The training settings, which `save` stores so that fine-tuning needs no preset."""
 
     @classmethod
     def load(cls, name: str | Path, device: str | None = None, precision: str = "auto") -> Self:
@@ -56,7 +56,7 @@ class Model(Predictor):
         return model
 
     def on(self, device: str | None = None, precision: str = "auto") -> Self:
-        """This model on another device or in another precision. It is itself left as it is."""
+        """Return a copy of this model on another device or in another precision."""
         other = copy.copy(self)
         if device and (chosen := runtime.choose_device(device)) != self.device:
             other.network = copy.deepcopy(self.network).to(chosen)
@@ -90,10 +90,10 @@ class Model(Predictor):
     ) -> list[Solution]:
         """Return a solution for each puzzle, in order. `options` are the flags of `cmm solve`.
 
-        `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens
-        [n, cells]. A model of pairs takes inputs in your own values, and not tokens.
-        A model of ARC takes a path, and gives each test input a solution with two `attempts`.
-        `history` keeps the answer after each segment.
+        `puzzles` is a puzzle's text, a list of them, a path, "-" for standard input, or tokens [n,
+        cells]. A model of pairs takes inputs in your own values, and not tokens. A model of ARC
+        takes a path, and gives each test input a solution with two `attempts`. `history` keeps the
+        answer after each segment.
         """
         given = SolveOptions.of(
             segments=segments, restarts=restarts, **{"compile": False} | options
@@ -113,9 +113,10 @@ class Model(Predictor):
         return [self._from_text(index, text) for index, text in enumerate(puzzles)]
 
     def start(self, tokens: Tokens, *, puzzle_ids: Identifiers = None) -> State:
-        """The first state of the puzzles `tokens`, integers [B, cells], on the model's device.
+        """Return the first state of the puzzles `tokens`, integers [B, cells].
 
-        It is a NamedTuple with `z_h` and `z_l`, [B, tokens, width], and whatever else a step needs.
+        The state is a NamedTuple on the model's device. It has `z_h` and `z_l`, both [B, tokens,
+        width], and the other fields that `step` needs. ARC needs `puzzle_ids`, [B].
         """
         cells = self._checked(tokens, lowest=0).to(self.device)
         recursion, embeddings = self._with_gradient(cells), self._embeddings(puzzle_ids, len(cells))
@@ -123,11 +124,14 @@ class Model(Predictor):
         return recursion.start(cells, None if embeddings is None else embeddings.to(self.device))
 
     def step(self, state: Any, noise: float = 0.0) -> State:
-        """The state after one more cycle. Autograd and `torch.func` can differentiate it."""
+        """Return the state after one more cycle, which autograd and `torch.func` can differentiate.
+
+        `noise` is the standard deviation of the noise, whose kind is the one used in training.
+        """
         return self._with_gradient(state.inputs).step(state, noise)
 
     def read(self, state: Any) -> Tensor:
-        """The state's logits, float32 [B, cells, vocabulary]."""
+        """Return the state's logits, float32 [B, cells, vocabulary]."""
         return self._with_gradient(state.inputs).logits(state)
 
     def _with_gradient(self, cells: Tensor) -> Recursion:
@@ -137,9 +141,10 @@ class Model(Predictor):
     def logits(
         self, tokens: Tokens, segments: int | None = None, *, puzzle_ids: Identifiers = None
     ) -> Tensor:
-        """From integers [B, cells] to float32 [segments, B, cells, vocabulary], on their device.
+        """Return the logits after each segment, float32 [segments, B, cells, vocabulary].
 
-        It computes in float32, without noise or an early exit. ARC needs `puzzle_ids`, [B].
+        `tokens` holds integers, [B, cells], and the result is on the same device. The network runs
+        in float32, without noise or halting. ARC needs `puzzle_ids`, [B].
         """
         (logits,) = self._by_segment(tokens, segments, puzzle_ids, lambda at: [at.logits])
         return logits
@@ -147,7 +152,9 @@ class Model(Predictor):
     def states(
         self, tokens: Tokens, segments: int | None = None, *, puzzle_ids: Identifiers = None
     ) -> State:
-        """Like `logits`, but `z_h` and `z_l` after each segment, [segments, B, tokens, width].
+        """Return `z_h` and `z_l` after each segment, both [segments, B, tokens, width].
+
+        The arguments are those of `logits`.
 
         The cells are the last tokens, unless the mixer has a token for each cell and value.
         """

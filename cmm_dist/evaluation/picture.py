@@ -1,4 +1,4 @@
-"""A picture of an answer forming, one board a segment."""
+"""A picture of an answer forming, with one board for each segment."""
 
 import math
 from pathlib import Path
@@ -85,7 +85,7 @@ def save_picture(solution: Any, path: Path) -> None:
         axes = figure.add_subplot(rows, columns, index + 1)
         draw_board(axes, task, question, board, boards[index - 1][1] if index > 1 else None)
         axes.set_title(title, size=10)
-    restart = f" in run {solution.runs}" if solution.solved and solution.runs > 1 else ""
+    restart = f" in restart {solution.runs}" if solution.solved and solution.runs > 1 else ""
     figure.suptitle(f"{task}: {solution.status}{restart}", weight="bold")
     figure.supxlabel(task.picture_key, size=9)
     save(figure, path)

@@ -1,4 +1,7 @@
-"""The device's side of a search: a batch of slots, each holding one run at its own segment."""
+"""The device's side of a search: a batch of slots, each holding one restart of one puzzle.
+
+In this module and in `search.py`, a `run` is the record of one restart that is under way.
+"""
 
 import functools
 from collections.abc import Callable

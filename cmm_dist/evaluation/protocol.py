@@ -13,9 +13,10 @@ RESTART_NOISE = 0.1  # for a model that neither recommends a noise nor was train
 
 @dataclass(frozen=True)
 class Protocol:
-    """Up to `restarts` runs from the initial state, of up to `segments` segments each.
+    """Each puzzle gets up to `restarts` tries from the first state, of up to `segments` segments.
 
-    The first of several runs has no noise, so that restarts can only add to what it solves.
+    The first of several tries has no noise, so that further restarts can only add to what it
+    solves.
     """
 
     segments: int = PAPER_SEGMENTS
@@ -32,14 +33,16 @@ class Protocol:
         if not (math.isfinite(self.noise) and self.noise >= 0):
             raise UserError(f"noise must be 0 or more, not {self.noise}")
         if self.restarts > 1 and not self.noise:
-            raise UserError("without noise every restart is the same run; give a noise above 0")
+            raise UserError(
+                "without noise every restart gives the same answer; set the noise above 0"
+            )
 
     def is_noisy(self, run: Any) -> Any:
         """Whether the run of that number has noise. `run` may be an array of numbers."""
         return (self.noise > 0) & ((run > 0) | (self.restarts == 1))
 
     def __str__(self) -> str:
-        runs = "one run" if self.restarts == 1 else f"up to {self.restarts} runs"
+        runs = "one try" if self.restarts == 1 else f"up to {self.restarts} restarts"
         kind = f"{self.noise_kind} " if self.noise_kind else ""
         noise = f"{kind}noise {self.noise:g}, seed {self.seed}" if self.noise else "no noise"
         return f"{runs} of up to {self.segments} segments, {noise}"

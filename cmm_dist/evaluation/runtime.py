@@ -15,7 +15,7 @@ from cmm_dist.config.schema import Precision
 from cmm_dist.errors import UserError
 from cmm_dist.model import hardware
 from cmm_dist.model.recursion import Recursion, State
-from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
+from cmm_dist.model.trial import dry_run_evaluation, why_compiled_code_fails
 from cmm_dist.utils.log import log
 
 # Numbers in one state of a whole batch. This is enough to hide the cost of launching each
@@ -108,7 +108,7 @@ def compile_if_it_pays(
     compiled, reason = hardware.choose_compile(asked, device, pays, "--compile ")
     if compiled:
         log.info("compiling the network, which takes about 20 s the first time")
-        dry_run = partial(rehearse_evaluation, variant(recursion, compile=True), slots)
+        dry_run = partial(dry_run_evaluation, variant(recursion, compile=True), slots)
         if failure := why_compiled_code_fails(dry_run, recursion.execution.dtype):
             if asked is True:
                 raise hardware.cannot_compile(failure, "--compile ")

@@ -1,8 +1,8 @@
 """Accuracy against test-time FLOPs, over a grid of segments, restarts, noise and cycles.
 
-Each row equals what `cmm eval` reports with the same flags, up to rounding. But a run with fewer
-segments is the start of one with more, and fewer restarts are the first of more, so every run is
-computed once for the whole grid, and only as far as some setting needs it.
+Each row equals what `cmm eval` reports with the same flags, up to rounding. A short restart is the
+beginning of a longer one, and a setting with few restarts shares them with one that has more. Each
+restart is therefore computed once for the whole grid, and only as far as some setting needs it.
 """
 
 import copy
@@ -43,7 +43,10 @@ def measure_scaling(
 ) -> tuple[list[dict[str, Any]], str]:
     """A row for each setting and each way to choose the answer, and a description of the data."""
     if model.task.few_shot:
-        raise UserError(f"a model of {model.task.title} votes, and has no restarts; use `cmm eval`")
+        raise UserError(
+            f"a model of {model.task.title} answers by a vote of variants and has no restarts to "
+            "measure; use `cmm eval`"
+        )
     shared = options.model_dump(include={*RunOptions.model_fields, "split", "limit"})
     # Its protocol is the grid's largest, with the noise that `cmm eval` would give to restarts.
     largest = EvalOptions(**shared, segments=max(options.segments), restarts=max(options.restarts))
@@ -210,7 +213,7 @@ def draw_figure(path: Path, table: Sequence[dict[str, Any]], title: str) -> None
             [100 * row[key] for row in rows] for key in ("exact", "exact_low", "exact_high")
         )
         color = colors.setdefault((cycles, restarts, noise), colormaps["tab10"](len(colors) % 10))
-        runs = "1 run" if restarts == 1 else f"up to {restarts} runs"
+        runs = "one try" if restarts == 1 else f"up to {restarts} restarts"
         label = f"{answer}: {runs}, noise {noise:g}, {cycles} cycles"
         axes.plot(
             flops, exact, "o--" if answer == "fixed" else "o-", color=color, ms=3, label=label

@@ -58,10 +58,11 @@ class Part:
 
 
 class Scorer:
-    """Scores boards against their labels. A task can name a subclass as its `scorer`.
+    """Scores a model's answers against their labels. A task can name a subclass as its `scorer`.
 
-    To vote over variants, define `ask` and `choose`. To score something else than boards, replace
-    the methods from `open` on. Of those, `judge` runs on every rank, and the others on rank 0.
+    To vote over variants of a puzzle, define `ask` and `choose`. To score something other than
+    boards, replace the methods from `open` on. Of those, `judge` runs on every rank, and the others
+    run on rank 0.
     """
 
     total = 0
@@ -79,7 +80,7 @@ class Scorer:
         self.task = self.model.test_network(task).task
         require_task(self.task, task)
         if scoring := isinstance(options, EvalOptions):
-            # A score is of one run without noise, unless more is asked for.
+            # By default a score is of one try without noise.
             noise = defaults.noise if (options.restarts or 1) > 1 else None
             defaults = SolveDefaults(
                 segments=defaults.segments, noise=noise, noise_kind=defaults.noise_kind
@@ -101,11 +102,11 @@ class Scorer:
         return self.options
 
     def ask(self, question: np.ndarray) -> np.ndarray:
-        """From one puzzle, [cells], make the boards that the network gets, [variants, cells]."""
+        """Return the boards, [variants, cells], that the network gets for one puzzle, [cells]."""
         return question[None]
 
     def choose(self, question: np.ndarray, answers: np.ndarray) -> np.ndarray:
-        """From the answers to those boards, [variants, cells], make the puzzle's, [cells]."""
+        """Return the puzzle's answer, [cells], given those to its variants, [variants, cells]."""
         return answers[0]
 
     @property
@@ -131,7 +132,10 @@ class Scorer:
         def chosen(answers: Any) -> np.ndarray:
             answer = np.asarray(self.choose(question, np.stack(list(answers))))
             if answer.shape != question.shape:
-                raise UserError(f"`choose` must give one board, and gave shape {answer.shape}")
+                raise UserError(
+                    f"the scorer's `choose` must give one board, of shape {question.shape}, and "
+                    f"gave shape {answer.shape}"
+                )
             return answer
 
         def joined(picks: np.ndarray) -> np.ndarray:
@@ -239,7 +243,7 @@ class Scorer:
             yield Part(block.inputs, (block.labels, block.ratings))
 
     def judge(self, part: Part, attempts: np.ndarray) -> Rows:
-        """A row for each of the part's questions, of values that JSON can hold."""
+        """Return a row for each of the part's questions, with values that JSON can hold."""
         return self.figures.rows(Puzzles(self.task, part.questions, *part.about), attempts)
 
     def gather(self, judged: Iterable[Mapping[str, Any]]) -> Rows:
@@ -247,7 +251,7 @@ class Scorer:
         return join_rows(judged)
 
     def metrics(self, rows: Rows) -> dict[str, float]:
-        """The number of `puzzles` and the scores, for a run's log and a sweep's table."""
+        """Return the number of `puzzles` and the scores, for a run's log and a sweep's table."""
         summary = self.figures.summarise(rows)
         shares = {name: summary[name] for name in ("puzzles", *summary["intervals"], "lost")}
         return shares | {"halting": summary["scores"]["halting"]["exact"]}
@@ -257,12 +261,12 @@ class Scorer:
         return self._origin | {"skipped": getattr(self._blocks, "skipped", 0)}
 
     def report(self, rows: Rows) -> dict[str, Any]:
-        """The scorer's share of what `cmm eval --json` prints."""
+        """Return the entries that the scorer adds to what `cmm eval --json` prints."""
         protocol = vars(self.protocol) | {"early_stop": self.eval_options.early_stop}
         return self.origin() | protocol | self.figures.summarise(rows)
 
     def rows(self, rows: Rows) -> Rows:
-        """The columns that `--rows` writes: a `key` that identifies the puzzle, and its scores."""
+        """Return the columns of `--rows`: a `key` that identifies each puzzle, and its scores."""
         return self.figures.for_file(rows)
 
     def save(self, run: RunFolder, step: int) -> None:

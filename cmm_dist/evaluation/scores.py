@@ -150,7 +150,7 @@ class Figures:
             fixed["fixed"] = protocol.segments
         noise = f"noise {protocol.noise:g}" if protocol.is_noisy(0) else "no noise"
         self.each = {
-            name: Figure(f"one run of {count} fixed segments, {noise}", count)
+            name: Figure(f"one try of {count} fixed segments, {noise}", count)
             for name, count in fixed.items()
         }
         self.each["halting"] = Figure(f"the halting rule picks: {protocol}")

@@ -1,8 +1,9 @@
-"""The loop that answers puzzles. When a run ends, its slot goes to a restart or the next puzzle.
+"""The loop that answers puzzles. When a restart ends, its slot goes to another one or to the next
+puzzle.
 
-Labels never come here. Two rules pick among the network's answers: the checker takes the first
-that obeys the puzzle's rules, and the halting rule the first at which it says to stop. "First"
-means the lowest run, and then the lowest segment, so a pick does not depend on the batch size.
+Labels never come here. Two rules pick among the network's answers: the checker takes the first that
+obeys the puzzle's rules, and the halting rule the first at which it says to stop. "First" means the
+lowest run, and then the lowest segment, so a pick does not depend on the batch size.
 
 Runs and their results are NumPy arrays with named fields, so no step loops over them in Python.
 """

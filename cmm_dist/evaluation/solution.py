@@ -19,11 +19,13 @@ _SILENCE_S = 5
 
 @dataclass(frozen=True)
 class Solution:
+    """A model's answer to one puzzle, with the checker's verdict."""
+
     question: Any  # text, or for pairs nested lists of the user's values
     answer: Any
     status: Literal["solved", "unsolved", "unchecked"]  # by the task's checker, if it has one
-    segments: int  # of the run that gave the answer
-    runs: int  # up to and including the one that solved it, or else all
+    segments: int  # the segments of the restart that gave the answer
+    runs: int  # the restarts up to and including the successful one, or else all of them
     task: Task = field(repr=False)
     history: tuple[Any, ...] = field(default=(), repr=False)  # the answer after each segment
     tokens: np.ndarray | None = field(default=None, repr=False, compare=False)
@@ -70,10 +72,10 @@ class Solution:
         segments = f"{self.segments} segment{'s' * (self.segments > 1)}"
         several = "; the puzzle has several solutions" * self.has_several_solutions
         if self.solved:
-            return f" in {segments}" + f" of run {self.runs}" * (self.runs > 1) + several
+            return f" in {segments}" + f" of restart {self.runs}" * (self.runs > 1) + several
         if self.has_no_solution:
             return "; the puzzle has no solution"
-        runs = f"{self.runs} runs of " if self.runs > 1 else ""
+        runs = f"{self.runs} restarts of " if self.runs > 1 else ""
         fault = f"; {self.task.answer_fault(*self.boards())}" if self.status == "unsolved" else ""
         return f" after {runs}{segments}{fault}{several}"
 

@@ -47,7 +47,7 @@ def report_lines(report: Mapping[str, Any], lines: Callable[..., Iterator[str]])
     compiled = ", compiled" if report["compiled"] else ""
     yield f"model  {report['model']} ({report['parameters']:,} parameters{trained})"
     yield "data   " + "\n       ".join(describe_data(report))
-    yield f"run    {report['precision']} on {report['device']}{compiled}, {report['seconds']:.1f} s"
+    yield f"device {report['precision']} on {report['device']}{compiled}, {report['seconds']:.1f} s"
     yield from lines(report)
 
 

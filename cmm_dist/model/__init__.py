@@ -1,1 +1,1 @@
-"""The recursive network. Plain torch: nothing here knows of ranks."""
+"""The recursive network, in plain PyTorch. No code here knows about ranks."""

@@ -1,7 +1,7 @@
-"""SiLU and tanh.
+"""SiLU and tanh, with a faster form for compiled code on a CPU.
 
-In compiled code on a CPU, torch's own spend most of their time in a library's exponential. There,
-and nowhere else, a polynomial stands in that is right to within a few roundings of float32.
+There, torch's own functions spend most of their time in a library's exponential. We replace it with
+a polynomial that is accurate to within a few roundings of float32.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """Compiled forms of plain functions: one application of F, and the formulas of the loss terms.
 
-Each is small and serves many calls, so compiling is short. A whole segment would take minutes.
+Each function is small and is called many times, so it compiles quickly. Compiling a whole segment
+would take minutes.
 """
 
 import functools
@@ -91,5 +92,5 @@ def fusing(enabled: bool) -> AbstractContextManager[None]:
 
 
 def compiled_by(compiler: Compiler) -> AbstractContextManager[None]:
-    """For those who watch the compiled calls: the trial at start-up, and the count of kernels."""
+    """Replace the compiler, so that the start-up check or a meter can observe compiled calls."""
     return _holding(_compiler, compiler)

@@ -1,4 +1,4 @@
-"""The network's two ends: tokens to x, and z_H to logits."""
+"""The network's two ends: the embedding from tokens to x, and the heads from z_H to logits."""
 
 import math
 
@@ -15,25 +15,29 @@ EMBEDDING = ("ends.embedding", "ends.prefix", "ends.positions", "recursion.embed
 
 
 class Ends(nn.Module):
-    """Like a block, it owns weights, and computes with the copies that it is handed."""
+    """The base class of a mixer's own embedding and output heads.
 
-    tokens: int  # rows of the state
+    Like a `Block`, it owns its parameters but computes with the copies in `w`, which are cast to
+    the run's precision. A block selects it through its class attribute `ends`.
+    """
+
+    tokens: int  # the number of tokens in the state, which a subclass sets
     puzzle_width = 0  # of a puzzle's own embedding, which `embed` then gets as w["prefix"]
 
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
-        """int64 [B, cells] to x, [B, tokens, D]."""
+        """Embed the puzzles, int64 [B, cells], and return x, [B, tokens, D]."""
         raise NotImplementedError
 
     def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
-        """[B, tokens, D] to logits [B, cells, vocabulary], and halt and continue logits [B, 2].
+        """Return the logits, [B, cells, vocabulary], and the halt and continue logits, [B, 2].
 
-        The puzzles' tokens are w["inputs"].
+        `z_h` is [B, tokens, D]. The puzzles' tokens are in `w["inputs"]`.
         """
         raise NotImplementedError
 
 
 class CellHeads(Ends):
-    """Heads that read a row of the state a cell."""
+    """Output heads for a state that has one token for each cell."""
 
     def add_heads(self, config: ModelConfig, task: Task) -> None:
         self.head = linear_weight(task.vocab_size, config.hidden_size)
@@ -55,9 +59,9 @@ class CellHeads(Ends):
 
 
 class SequenceEmbeddingAndHeads(CellHeads):
-    """A token a cell, behind a prefix that is one learned vector followed by zeros.
+    """Gives each cell one token, behind a prefix that is a learned vector followed by zeros.
 
-    In a few-shot task each puzzle brings that vector, and the network has none.
+    In a few-shot task that vector is the puzzle's embedding, and the network does not own it.
     """
 
     def __init__(self, config: ModelConfig, task: Task) -> None:

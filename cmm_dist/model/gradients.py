@@ -18,7 +18,7 @@ _STEP = 2.0**-6  # states have unit RMS; truncation error is about 1e-4, float32
 
 
 def worth_keeping(operation: Any, args: tuple[Any, ...]) -> bool:
-    """Attention, and a product that does not widen its input: dear to repeat, and small to keep."""
+    """Whether a result is costly to recompute and small: attention, or a narrowing product."""
     if operation is torch.ops.aten.mm.default:
         (rows, inner), (_, columns) = args[0].shape, args[1].shape
         return bool(inner >= min(rows, columns))

@@ -1,4 +1,4 @@
-"""What the device at hand can do, and what is fast on it."""
+"""Choose the precision, compilation and threads that suit the device."""
 
 import ctypes
 import math
@@ -22,9 +22,10 @@ DTYPES: dict[Precision, torch.dtype] = {
     "bf16": torch.bfloat16,
 }
 _VOLTA, _AMPERE = (7, 0), (8, 0)
-# In numbers that blocks put out. Compiling costs about 20 s, which this many of them win back...
+# Work is counted in the numbers that blocks output. Compiling takes about 20 s, and has saved that
+# much time after this amount of work.
 _WORK_TO_REPAY_COMPILING = {"cpu": 1.5e9, "cuda": 2e11}
-_LEAST_WORK_A_SEGMENT = 1e6  # ...unless the calls are so small that they are mostly overhead
+_LEAST_WORK_A_SEGMENT = 1e6  # below this, the block calls are mostly overhead
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
@@ -88,7 +89,7 @@ def cannot_compile(reason: str, setting: str = "engine.compile=") -> UserError:
 def choose_compile(
     asked: str | bool, device: torch.device, pays: bool, setting: str = "engine.compile="
 ) -> tuple[bool, str]:
-    """Whether to compile, and why. `pays` says that the work outlasts the compilation."""
+    """Return whether to compile, and why. `pays` says that compiling would save time."""
     obstacle = why_not_compile(device)
     if asked is True and obstacle:
         raise cannot_compile(obstacle, setting)
@@ -109,8 +110,8 @@ def require_kernels(device: torch.device) -> None:
         if built <= (major, minor) and (kind == "compute" or built[0] == major):
             return
     raise UserError(
-        f"torch {torch.__version__} has no kernels for {describe_device(device)}. "
-        "Remove .venv and run `make setup` on this node; it installs a build that has"
+        f"torch {torch.__version__} has no kernels for {describe_device(device)}. Remove .venv "
+        "and run `make setup` on this node, which installs a build that supports this GPU"
     )
 
 

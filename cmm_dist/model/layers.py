@@ -1,10 +1,11 @@
-"""What mixers share. The paper's block: mix tokens, add, normalise; SwiGLU, add, normalise.
+"""The base class of all blocks, and the layers that mixers share.
 
-A block is a module that owns weights and a pure function `run` that takes them as an argument.
-The recursion casts the weights once a segment, and one compiled `run` serves all 42 calls.
+The paper's block mixes the tokens, adds and normalises, and then applies a SwiGLU, adds and
+normalises. A block owns its weights, but its pure function `run` takes them as an argument. The
+recursion casts the weights once in each segment, and one compiled `run` serves all block calls.
 
-`run` works token-major, [S, B, D]. Mixing tokens is then one matrix product from the left and
-mixing channels one from the right, and nothing is transposed.
+`run` works token-major, on [S, B, D]. Mixing tokens is then one matrix product from the left and
+mixing channels one from the right, so nothing is transposed.
 """
 
 import math
@@ -61,10 +62,12 @@ def mix_channels(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
 
 
 class Block(nn.Module):
-    """It is built from the settings under `model` and the number of tokens.
+    """The base class of a mixer that defines the whole block, and not only the mixing layer.
 
-    It also gets `task` if it names that, and its other arguments are `model.options`. AlgGradNorm
-    measures at its `channel_out`, or else at its last parameter.
+    A subclass is built as `cls(config, tokens)`, from the settings under `model` and the number of
+    tokens. It also gets `task` if its constructor names that, and its other arguments come from
+    `model.options`. AlgGradNorm measures gradients at its parameter `channel_out`, or else at its
+    last parameter.
     """
 
     ends: ClassVar[Any] = None  # the class of its embedding and heads, if not the usual one
@@ -78,20 +81,20 @@ class Block(nn.Module):
 
     @staticmethod
     def prepare(w: Weights) -> Weights:
-        """From the block's parameters and buffers, by name, to what `run` gets. Once a segment."""
+        """Turn the block's parameters and buffers into the `w` of `run`, once in each segment."""
         return w
 
     def see(self, inputs: Tensor) -> Weights:
-        """From the puzzles, int64 [B, cells], to more that `run` gets in `w`. Once a segment."""
+        """Return extra entries of `w` for the puzzles, int64 [B, cells], once in each segment."""
         return {}
 
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-        """[S, B, D] to [S, B, D]."""
+        """Compute one block call with the weights `w`. Input and output are both [S, B, D]."""
         raise NotImplementedError
 
     def forward(self, h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-        """`run`, for the passes that call hooks."""
+        """Call `run` as a module, so that forward hooks on the block are called."""
         return self.run(h, w, config)
 
 

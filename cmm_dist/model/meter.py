@@ -20,8 +20,8 @@ _READS_ONLY_THE_SHAPE = ("zeros_like", "ones_like", "full_like", "new_zeros", "n
 class Work:
     launches: float = 0
     elementwise_bytes: float = 0  # read and written by all but matrix products and attention
-    product_bytes: float = 0  # and by those
-    flops: float = 0  # theirs too
+    product_bytes: float = 0  # read and written by matrix products and attention
+    flops: float = 0  # of matrix products and attention
     unaligned_flops: float = 0  # in products with a row that is no multiple of 16 bytes
 
     def __add__(self, other: "Work") -> "Work":
@@ -48,7 +48,7 @@ def bytes_of(tensor: Tensor) -> int:
 
 
 def work_of(func: Any, args: Any, kwargs: Any, result: Any) -> Work:
-    """Of one operation, run by itself: one launch, each input read and each output written."""
+    """Return the work of one unfused operation, which reads each input and writes each output."""
     name, written = func.overloadpacket.__name__, tensors_in(result)
     if func.is_view or name.startswith(_NO_KERNEL) or not written:
         return Work()

@@ -27,7 +27,7 @@ class Network(nn.Module):
     """The settings for test time, which a `Model` around the network sets."""
 
     def __init__(self, config: ModelConfig, task: Task, act: ActConfig | None = None) -> None:
-        """`act` holds its halting rule."""
+        """`act` holds the network's halting rule."""
         super().__init__()
         self.config, self.task, self.act = config, task, act or ActConfig()
         ends = block_class(config.mixer).ends or SequenceEmbeddingAndHeads
@@ -132,7 +132,7 @@ class Network(nn.Module):
 
     @property
     def last_shared_layer(self) -> str:
-        """AlgGradNorm's w."""
+        """The name of the parameter at which AlgGradNorm measures gradients (the paper's w)."""
         block = self.route("high")[-1]
         names = list(dict(self.get_submodule(block).named_parameters()))
         return f"{block}.{'channel_out' if 'channel_out' in names else names[-1]}"
@@ -143,7 +143,7 @@ class Network(nn.Module):
 
 
 def network_to_train(config: Config, task: Task, kind: type[Network] = Network) -> Network:
-    """For the boards of `task`, or for the windows that `train.window` cuts from them."""
+    """Build a network for the task's boards, or for the squares that `train.window` cuts out."""
     if not (side := config.train.window):
         return kind(config.model, task, config.act)
     if not task.has("window"):

@@ -1,9 +1,9 @@
-"""Gaussian draws that depend on a seed and the global slot alone, at the cost of one slot's draw.
+"""Gaussian draws that depend on a seed and the global slot alone, and that are cheap to make.
 
-Each draw makes one fresh table of normal numbers, and slot i reads the window that starts at
-16 i. A slot therefore sees exactly independent N(0, I) noise in every draw, as the NSDE asks, and
-two slots never share a number at the same coordinate. No generator state is carried: the noise is
-the same on any number of ranks, in micro-batches, and after a resume.
+Each draw makes one fresh table of normal numbers, and slot i reads the window that starts at 16 i.
+A slot therefore sees exactly independent N(0, I) noise in every draw, as the NSDE asks, and two
+slots never share a number at the same coordinate. No generator state is carried: the noise is the
+same on any number of ranks, in micro-batches, and after a resume.
 """
 
 from enum import IntEnum

@@ -40,8 +40,8 @@ def require_repeatable(module: object, what: str) -> None:
         rate = part.p if isinstance(part, _DropoutNd) else own_rate
         if isinstance(rate, float) and rate:
             raise UserError(
-                f"{what} has dropout, which no resume could repeat; set its rate to 0, "
-                "and use model.noise.sigma"
+                f"{what} has dropout, whose random choices a resumed run could not repeat; set "
+                "its rate to 0, and use model.noise.sigma instead"
             )
         if isinstance(part, _BatchNorm):
             raise UserError(
@@ -49,7 +49,9 @@ def require_repeatable(module: object, what: str) -> None:
                 "depend on its batch; use nn.LayerNorm or nn.GroupNorm"
             )
     if not all(parameter.requires_grad for parameter in module.parameters()):
-        raise UserError(f"{what} has a frozen parameter; make it a buffer")
+        raise UserError(
+            f"{what} has a frozen parameter, which the optimizer cannot handle; make it a buffer"
+        )
 
 
 class PlainBlock(SwigluBlock):

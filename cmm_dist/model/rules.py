@@ -187,7 +187,10 @@ def check_start(fields: object, puzzles: int, rule: str) -> None:
         raise UserError(f"`start` of the recursion {rule} must return a dict, not a {found}")
     for name, tensor in fields.items():
         if name in _RESERVED or hasattr(State, name) != (name in State._fields) or name[0] == "_":
-            raise UserError(f"the recursion {rule} cannot call a field `{name}`; rename it")
+            raise UserError(
+                f"the recursion {rule} cannot call a field `{name}`, because that name is "
+                "reserved; rename it"
+            )
         if not isinstance(tensor, Tensor) or tensor.shape[:1] != (puzzles,):
             raise UserError(
                 f"`{name}` from `start` of the recursion {rule} must be a tensor with one row for "

@@ -1,4 +1,4 @@
-"""How long a CPU thread waits for work before it gives up its core. No torch."""
+"""Set how long an idle CPU thread spins before it gives up its core. Imports no torch."""
 
 import os
 from statistics import fmean
@@ -10,7 +10,7 @@ _TAKEN = 75  # the percentage of our cores' time above which others keep them bu
 
 
 def spin_count() -> int:
-    """For the machine as it is now. Looking takes a twentieth of a second."""
+    """Return the spin count that suits the machine's present load. This takes 0.05 s."""
     use = psutil.cpu_percent(interval=0.05, percpu=True)
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     # A container may list fewer cores than it numbers.
@@ -19,7 +19,7 @@ def spin_count() -> int:
 
 
 def let_idle_threads_sleep() -> None:
-    """Call it before torch is imported. What the user has set holds.
+    """Shorten libgomp's spinning, unless the user has set it. Call this before importing torch.
 
     By default libgomp spins 300,000 times, for milliseconds, after each operation. On a busy
     machine the spinning thread holds the very core that the thread it waits for needs. libgomp

@@ -1,7 +1,7 @@
-"""The trial at start-up: does compiled code build, run, and agree with the code as written?
+"""The check at start-up that compiled code builds, runs, and agrees with uncompiled code.
 
-Triton promises nothing below sm_80, so on a V100 or T4 this is what stands between a compiler's
-fault and a wasted run. It uses the real shapes, so that what it compiles is then kept.
+Triton does not support GPUs older than sm_80, so on a V100 or T4 a compiler bug could otherwise
+waste a whole run. The check uses the real shapes, so training reuses the code that it compiles.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.tasks import Task
 
-# Of a tensor's norm. Fused code rounds less often, so it differs by about a tenth of these.
+# The allowed error, as a share of a tensor's norm. Fused code rounds less often than uncompiled
+# code, and normally differs from it by about a tenth of these values.
 TOLERANCE = {torch.float16: 0.05, torch.bfloat16: 0.2, torch.float32: 0.01}
 
 
@@ -113,8 +114,8 @@ def why_compiled_code_fails(run: Callable[[], object], dtype: torch.dtype) -> st
 
 
 @torch.no_grad()
-def rehearse_evaluation(recursion: Recursion, slots: int) -> None:
-    """A segment without noise, on made-up puzzles."""
+def dry_run_evaluation(recursion: Recursion, slots: int) -> None:
+    """Run one segment without noise on made-up puzzles, as an evaluation would."""
     network, device = recursion.network, next(iter(recursion.parameters.values())).device
     cells = made_up_cells(network.task, slots, device)
     x = recursion.embed(cells, made_up_embeddings(network, slots, device))

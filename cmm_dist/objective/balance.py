@@ -155,7 +155,7 @@ class AuxiliaryWatch:
             log.warning(
                 f"the auxiliary terms carried {sum(means.values()):.0%} of the gradient in steps "
                 f"{self._since + 1:,} to {step:,}, {largest} the most, so the puzzles themselves "
-                f"may be learned slowly or never. If accuracy stalls, start a new run with "
+                "may be learned slowly or never. If accuracy stalls, start a new run with "
                 f"{self._remedy(largest)}"
             )
         self._shares, self._since = [], step

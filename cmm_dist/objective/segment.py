@@ -37,10 +37,11 @@ class Outcome(NamedTuple):
 
 
 class Objective:
-    """The CMM's loss. `objective(network, batch, carry)` runs one segment and gives an `Outcome`.
+    """The training loss. `objective(network, batch, carry)` runs one segment.
 
-    Called like that, it also adapts `weights` by AlgGradNorm if `loss.balance.enabled` is set.
-    The trainer calls `segment` instead, and adapts the weights from all ranks' gradients.
+    The call returns an `Outcome` with the loss and the carry for the next call. It also adapts
+    `weights` by AlgGradNorm if `loss.balance.enabled` is set. The trainer calls the method
+    `segment` instead, and adapts the weights from the gradients of all ranks.
     """
 
     def __init__(
@@ -54,11 +55,12 @@ class Objective:
 
     @property
     def weights(self) -> dict[Term, float]:
-        """What multiplies each term."""
+        """The present weight of each loss term, by name."""
         return self.balance.weights
 
     def __call__(self, network: Network, batch: Batch, carry: Carry | None = None) -> Outcome:
-        """`batch` comes from `cmm_dist.batches`. `carry` is None at first, and then `out.carry`."""
+        """Run one segment. `batch` comes from `cmm_dist.batches`, and `carry` from the previous
+        call's result, or is None in the first call."""
         self._require_fit(network, batch)
         device = next(network.parameters()).device
         execution = _own_loop_execution(self.config, device)
@@ -188,7 +190,7 @@ def _generator_device(like: Tensor) -> torch.device:
 
 
 def _own_loop_execution(config: Config, device: torch.device) -> Execution:
-    """As the trainer would choose, except for fp16 and `engine.compile=auto`, which need it."""
+    """Choose as the trainer would, but without fp16 and without deciding whether to compile."""
     engine = config.engine
     if engine.precision == "fp16":
         raise UserError(
@@ -236,15 +238,17 @@ class SupervisedSegment:
         return self.after.extended(x=self.x, inputs=self.inputs)
 
     def start(self, tokens: Tensor) -> State:
+        """Return the first state of the puzzles `tokens`, int64 [B, cells]."""
         return self._uncompiled.start(tokens, self.puzzles)
 
     def step(self, state: State, noise: float = 0.0) -> State:
-        """One cycle. With noise, `state` must have a row for each of the segment's slots."""
+        """Return the state after one more cycle. With noise, `state` must hold all B slots."""
         if noise and len(state.z_h) != len(self.slots):
             raise UserError("a loss term can step with noise only on all of its segment's puzzles")
         return self._uncompiled.step(state, noise, self.draws)
 
     def read(self, state: State) -> Tensor:
+        """Return the state's logits, float32 [B, cells, vocabulary]."""
         return self._uncompiled.logits(state)
 
     @cached_property
@@ -265,7 +269,7 @@ class SupervisedSegment:
         return (recursion or self.recursion).seeing(self.inputs[rows])
 
     def sampled(self, term: Callable[[slice], Tensor]) -> Tensor:
-        """For a term that calls the network again: every n-th slot of the batch stands in for n."""
+        """Compute `term` on every `loss.aux_stride`-th slot only, scaled to keep the mean."""
         stride, total = self.config.loss.aux_stride, self.layout.total
         rows = slice(-self.slots.start % stride, None, stride)
         nothing = 0 * self.halting[:, 0]  # still in the graph, as AlgGradNorm needs

@@ -154,7 +154,7 @@ def _parse(content: bytes, origin: Path) -> Card:
     except (yaml.YAMLError, RecursionError, ValueError):
         tree = None
     if not isinstance(tree, dict) or "format_version" not in tree:
-        raise UserError(f"{origin} is damaged or is not a model's; restore it from a copy")
+        raise UserError(f"{origin} is damaged or is not a model's config; restore it from a copy")
     if readable_version(tree.pop("format_version"), origin) == 1:
         tree = migrate_card(tree, *_from_its_run(origin.parent))
     try:

@@ -70,5 +70,5 @@ class Repository:
     def _failure(self, error: Exception) -> UserError:
         return UserError(
             f"cannot fetch {self.name} from Hugging Face: {why_not_fetched(error)}. You can also "
-            "download it elsewhere, and give its path"
+            "download it on another machine, and give its path"
         )

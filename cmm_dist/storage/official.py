@@ -133,18 +133,20 @@ def official_name(name: str) -> str:
 def _read_config(path: Path) -> tuple[_Arch, ModelConfig, dict[str, Any]]:
     if not path.is_file():
         raise UserError(
-            f"{path} is missing. The official trainer writes it beside its checkpoints, and the "
-            "cycle counts stand nowhere else; copy it there"
+            f"{path} is missing. The official trainer writes it beside its checkpoints, and only "
+            "that file says how many cycles the model runs; copy it there"
         )
     tree = parse_yaml(read_text(path), str(path))
     if not isinstance(tree, dict) or not isinstance(keys := tree.get("arch"), dict):
-        raise UserError(f"{path} has no `arch` section, so it is not the official trainer's")
+        raise UserError(f"{path} has no `arch` section, so the official trainer did not write it")
     if keys.get("puzzle_emb_ndim") == "${.hidden_size}":  # as Hydra's own files have it
         keys["puzzle_emb_ndim"] = keys.get("hidden_size")
     try:
         arch = _Arch.model_validate(keys)
         if arch.family is None:
-            raise UserError(f"{path}: {arch.name} is neither HRM nor TRM, and only those import")
+            raise UserError(
+                f"{path}: {arch.name} is neither HRM nor TRM, and only those can be imported"
+            )
         if arch.family == "HRM" and not arch.H_layers:
             raise UserError(f"{path}: an HRM needs arch.H_layers of 1 or more")
         return arch, arch.settings(), tree
@@ -152,7 +154,8 @@ def _read_config(path: Path) -> tuple[_Arch, ModelConfig, dict[str, Any]]:
         if error.errors()[0]["type"] == "literal_error":
             raise UserError(
                 f"{path}: arch.pos_encodings={keys['pos_encodings']} is not in the official code, "
-                "and without it the model would answer wrongly; only rope, learned and none import"
+                "and without it the model would answer wrongly; only rope, learned and none can "
+                "be imported"
             ) from None
         raise UserError(f"{path}, under arch: {explain(error)}") from None
 
@@ -180,8 +183,8 @@ def _fetch(address: str | Path) -> Path:
         repository.path = files[0]
     if not repository.fetch(repository.path.with_name(CONFIG)):
         raise UserError(
-            f"{address} has no {CONFIG} beside {repository.path}, and the cycle counts stand "
-            "nowhere else; download the checkpoint, and put that file beside it"
+            f"{address} has no {CONFIG} beside {repository.path}, and only that file says how "
+            "many cycles the model runs; download the checkpoint, and put that file beside it"
         )
     return checkpoint
 
@@ -254,8 +257,8 @@ def import_checkpoint(
     if (unread := _unread(tree, arch)) and not ignore_unknown:
         raise UserError(
             f"the import cannot follow {', '.join(unread)} in {CONFIG}, so the model may answer "
-            "otherwise than the original. If these do not change what the network computes, add "
-            "--ignore-unknown"
+            "differently from the original. If these do not change what the network computes, "
+            "add --ignore-unknown"
         )
     try:
         checksum = sha256_of(checkpoint)

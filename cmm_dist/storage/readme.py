@@ -64,8 +64,10 @@ def _paragraphs(card: Card, task: Task, files: Mapping[str, bytes]) -> Iterator[
         "Trained on": notes.get("source"),
         "Steps": notes.get("step"),
         "Imported from": notes.get("imported_from"),
-        "Network": f"mixer {model.mixer}, width {model.hidden_size}, {model.h_cycles} cycles of "
-        f"{model.l_cycles} + 1 calls a segment",
+        "Network": (
+            f"mixer {model.mixer}, width {model.hidden_size}, {model.h_cycles} cycles of "
+            f"{model.l_cycles} + 1 updates in each segment"
+        ),
         "Written by": f"cmm-dist {__version__}",
         "SHA-256 of the weights": card.checksum,
     }

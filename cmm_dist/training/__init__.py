@@ -1,1 +1,1 @@
-"""The training loop and what surrounds it. `entry.run_rank` is the way in."""
+"""The training loop and what surrounds it. Each rank starts in `entry.run_rank`."""

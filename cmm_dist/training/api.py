@@ -22,7 +22,10 @@ Callback = Callable[[dict[str, Any]], object]
 
 
 class Run:
-    """A run folder, as training left it."""
+    """The result of `cmm_dist.train`: a run's settings, status, metrics and model.
+
+    A run can be passed wherever the path of its folder is expected.
+    """
 
     def __init__(self, path: str | Path) -> None:
         folder = RunFolder(Path(path).expanduser().absolute())

@@ -23,7 +23,9 @@ def training_manifest(config: Config) -> Manifest:
         raise UserError(f"expected what cmm_dist.load_config returns, not {config!r}")
     manifest = read_manifest(shard_folder(config.data.path))
     if not manifest.count("train"):
-        raise UserError(f"{config.data.path} holds no training puzzles; build it with --train")
+        raise UserError(
+            f"{config.data.path} holds no training puzzles; build it with `cmm shards --train PATH`"
+        )
     manifest.require_unedited(config.data.path)
     return manifest
 
@@ -36,7 +38,7 @@ class Chance(NamedTuple):
     cells: float  # that count, in one puzzle
 
     def warn(self, metrics: Mapping[str, float], step: int) -> bool:
-        """Whether an evaluation is no better, in which case that is said."""
+        """Warn if an evaluation is no better than chance, and return whether it warned."""
         if self.score not in metrics or not metrics["puzzles"] or metrics["exact"] > 0.05:
             return False
         noise = 2 * math.sqrt(self.share * (1 - self.share) / (self.cells * metrics["puzzles"]))

@@ -32,7 +32,7 @@ _OF_THE_NODE = (
 
 
 def preflight(config: Config, ranks: int) -> Manifest:
-    """The refusals that need no torch, so that they come at once."""
+    """Run the checks that need no torch, so that a mistake is reported at once."""
     lay_out(config, ranks)
     return training_manifest(config)
 

@@ -59,7 +59,7 @@ class Evaluation(NamedTuple):
 
 
 class EvaluationFailed(CmmError):
-    """On every rank at once, so that they can still save the run together."""
+    """Raised on every rank at once, so that the ranks can still save the run together."""
 
     def __init__(self, failure: Failure) -> None:
         super().__init__(failure.message)
@@ -67,8 +67,8 @@ class EvaluationFailed(CmmError):
 
     def after_saving(self, step: int) -> CmmError:
         message = (
-            f"the evaluation failed: {self}\nStep {step:,} is saved. Mend that and run the same "
-            "command again, or go on without evaluating: eval.limit=0"
+            f"the evaluation failed: {self}\nStep {step:,} is saved. Fix the cause and run the "
+            "same command again, or add eval.limit=0 to continue without evaluating"
         )
         return self.failure._replace(message=message).as_error()
 
@@ -103,7 +103,7 @@ def evaluate(
     network: Network | None = None,
     embeddings: Embeddings | None = None,
 ) -> Evaluation:
-    """Of `network`, with rank 0's `embeddings`, or else of the run's EMA weights. A collective."""
+    """Score `network`, or else the run's EMA weights. Every rank must call this."""
     ranks = _Together(trainer.world)
     try:
         with no_exit():
@@ -137,7 +137,7 @@ def _evaluate(
         split=split,
         limit=settings.limit,
         segments=config.eval_segments,
-        # The size of a training pass: it is known to fit, and its compiled graph exists.
+        # A training micro-batch is known to fit, and its compiled graph already exists.
         batch_size=settings.batch_size or trainer.layout.largest_piece,
         **_task_options(trainer),
     )
@@ -184,7 +184,7 @@ def export(
 
 
 def _method(trainer: Trainer) -> str:
-    """All that a score depends on and a resumed run may change."""
+    """Describe the settings that affect a score and that a resumed run may change."""
     settings, precision = trainer.config.eval, str(trainer.execution.dtype).removeprefix("torch.")
     more = "".join(f" eval.{name}={value}" for name, value in _task_options(trainer).items())
     if cycles := trainer.config.solve.h_cycles:

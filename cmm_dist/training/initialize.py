@@ -21,7 +21,8 @@ from cmm_dist.tasks import Task
 from cmm_dist.training.checks import training_manifest
 from cmm_dist.utils.log import log
 
-# How often the network is applied, and how it is trained, may differ; what it is may not.
+# These settings may differ from those of `run.init_from`. They change how the network is applied or
+# trained, and not its blocks' weights.
 _FREE = (
     "h_cycles",
     "l_cycles",
@@ -63,7 +64,6 @@ def new_model(config: Config, device: str | None = None) -> Model:
     network = new_network(config, manifest.task, config.run.init_from)
     network.to(choose_device(device))
     model = Model(network, config.solve, task=manifest.task, notes={"source": manifest.source})
-    model.training_settings = training_settings(config)
     model.training_settings = training_settings(config)
     return model
 
@@ -109,7 +109,10 @@ def start_from(network: Network, model: str) -> None:
         (free if key.partition(".")[0] in _FREE else needed).append(setting)
     if needed:
         also = f", and to run it as it was trained, {' '.join(free)}" if free else ""
-        raise UserError(f"run.init_from={model} is another network; add {' '.join(needed)}{also}")
+        raise UserError(
+            f"run.init_from={model} is another network than this run's settings describe; add "
+            f"{' '.join(needed)}{also}"
+        )
     if free:
         log.warning(
             f"run.init_from={model} was trained with other settings than this run's, and may "

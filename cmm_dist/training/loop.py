@@ -66,7 +66,10 @@ def train(config: Config, manifest: Manifest, world: World, interrupts: Interrup
             if not isinstance(error, Diverged):
                 raise
             kept = [f"The last good checkpoint is {path}" for path in run.checkpoints()[-1:]]
-            remedy = "Try a lower optim.lr or loss weight, optim.clip_norm, or more precision"
+            remedy = (
+                "Try a lower optim.lr, lower loss weights, gradient clipping with "
+                "optim.clip_norm, or a higher engine.precision"
+            )
             raise Diverged(". ".join([str(error), *kept, remedy])) from None
     step = trainer.progress.step
     if finished:
@@ -189,7 +192,8 @@ def _require_same_weights(world: World, snapshot: Snapshot, step: int) -> None:
     hosts, digests = zip(*world.collect((os.uname().nodename, digest.digest())), strict=True)
     if apart := [f"rank {r} on {hosts[r]}" for r, own in enumerate(digests) if own != digests[0]]:
         raise CmmError(
-            f"at step {step:,} the weights of {', '.join(apart)} differ from rank 0's, so the step "
-            "is not saved. Unlike processors may round an update differently: resume with "
-            "engine.zero_stage=1, which updates each weight once. Otherwise suspect the hardware"
+            f"at step {step:,} the weights of {', '.join(apart)} differ from rank 0's, so the "
+            "step is not saved. Different processor models may round an update differently, so "
+            "resume with engine.zero_stage=1, which updates each weight on one rank only. If the "
+            "processors are all alike, suspect faulty hardware"
         )

@@ -70,7 +70,7 @@ def _make(config: OptimConfig, groups: Groups) -> torch.optim.Optimizer:
     if {group.get("embedding") for group in optimizer.param_groups} != kinds:
         raise UserError(
             f"the optimizer {config.name} must keep the key `embedding` of the parameter groups "
-            "that it is given; the trainer freezes the embedding by it"
+            "that it is given, because the trainer uses that key to freeze the embedding"
         )
     return optimizer
 
@@ -117,7 +117,7 @@ def _why_not_sharded(make: Maker, start: Tensor, gradients: Tensor, whole: Tenso
     except Exception as error:
         return f"it fails on a flat piece of a matrix ({error})"
     if not (torch.cat(moves) - whole.flatten()).norm() <= 1e-4 * whole.norm():
-        return "its update is not elementwise: a matrix moves otherwise than its flattened halves"
+        return "its update is not elementwise, so it changes when a matrix is cut into flat pieces"
     for key, value in states[0].items():
         if isinstance(value, Tensor) and value.dim() and value.shape != moves[0].shape:
             return f"its state `{key}` does not have one number for each weight"

@@ -34,7 +34,7 @@ _MOST_JOBS = 2  # each holds a copy of the model. One step may write best/ and a
 
 
 def writing(run: RunFolder) -> AbstractContextManager[None]:
-    remedy = ". Earlier checkpoints are whole; mend this and run the same command to resume"
+    remedy = ". Earlier checkpoints are whole; fix the cause and run the same command to resume"
     return explained(f"cannot write to {run.path}", remedy, CmmError)
 
 
@@ -50,7 +50,10 @@ class Recorder:
         self._writer = stack.enter_context(_Writer(in_background=bool(trainer.task_weights.live)))
         self._reference = reference_rows(name := self.config.run.compare_with)
         if name and not self._reference:
-            log.warning(f"run.compare_with={name} is no run with evaluations, and is left out")
+            log.warning(
+                f"run.compare_with={name} is not a run with evaluations, so the comparison is "
+                "left out"
+            )
         self._callbacks: list[callbacks.Callback] = []
         split = facts["eval_split"]
         overlap = count_overlap(shard_folder(self.config.data.path), split) if split else 0
@@ -103,7 +106,7 @@ class Recorder:
         if has_pictures and evaluation and len(evaluation.questions):
             try:
                 row[callbacks.BOARDS] = _draw_boards(self.trainer.batches.task, evaluation)
-            except Exception as error:  # a picture is not worth a run
+            except Exception as error:  # a failed picture must not end the run
                 log.warning(f"cannot draw the boards of step {row['step']}: {error}")
         with writing(self.run):
             for callback in self._callbacks:
@@ -142,7 +145,8 @@ class Recorder:
         return row
 
     def _model(self) -> tuple[dict[str, Any], Network, Embeddings | None]:
-        """As it is now. What is written in the background must be a copy."""
+        """Return the model's present notes, weights and embeddings, copied for a background
+        write."""
         ema, task_weights = self.trainer.ema.network, self.trainer.task_weights
         if not task_weights.live:
             return self._notes(), ema, None

@@ -39,7 +39,10 @@ _MAY_CHANGE = (
     "train.max_",
     "train.micro_batch_size",
 )
-_START_ANEW = "Choose another run.dir; run.init_from starts it from this run's weights"
+_START_ANEW = (
+    "Choose another run.dir, and set run.init_from if the new run should start from this one's "
+    "weights"
+)
 
 
 def checkpoint_to_resume(
@@ -58,7 +61,7 @@ def checkpoint_to_resume(
         try:
             verify_checkpoint(checkpoint)
         except DamagedCheckpoint as error:
-            log.warning(f"{error}; trying the one before")
+            log.warning(f"{error}; trying the previous checkpoint")
             damaged.append(checkpoint)
             continue
         _require_same_run(checkpoint, config, data_checksum, remedy)

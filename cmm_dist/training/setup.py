@@ -19,7 +19,7 @@ from cmm_dist.distributed.world import World
 from cmm_dist.model import hardware
 from cmm_dist.model.network import Network
 from cmm_dist.model.recursion import Execution, Recursion
-from cmm_dist.model.trial import rehearse_evaluation, why_compiled_code_fails
+from cmm_dist.model.trial import dry_run_evaluation, why_compiled_code_fails
 from cmm_dist.objective.segment import DryRun
 from cmm_dist.storage.checkpoint import read_checkpoint
 from cmm_dist.storage.model_folder import require_shapes
@@ -112,21 +112,21 @@ def _trial(
     stride = config.loss.aux_stride
     unlike = {(len(p), p.start % stride): p for p in layout.pieces(world.rank) if p}
 
-    def rehearse() -> None:
+    def run_all_shapes() -> None:
         for slots in unlike.values():
             dry_run = DryRun(config, layout, slots, network, execution.state_dtype, world.device)
             dry_run.run(recursion)
         if config.eval.limit != 0:  # it has no noise, and may have other boards and slots
             scored = Recursion(network.for_puzzles(task), execution)
-            rehearse_evaluation(scored, config.eval.batch_size or layout.largest_piece)
+            dry_run_evaluation(scored, config.eval.batch_size or layout.largest_piece)
 
-    return why_compiled_code_fails(rehearse, execution.dtype)
+    return why_compiled_code_fails(run_all_shapes, execution.dtype)
 
 
 def why_ranks_cannot_compile(
     config: Config, world: World, network: Network, execution: Execution, task: Task | None = None
 ) -> str | None:
-    """The first rank's obstacle or failed trial, told to all. A collective.
+    """Return the first reason that any rank has not to compile. Every rank must call this.
 
     `task` is what evaluation scores, where `network` is for windows of it.
     """

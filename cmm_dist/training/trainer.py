@@ -54,7 +54,7 @@ class Trainer:
         heartbeat: Callable[[], None] = lambda: None,
         task: Task | None = None,
     ) -> None:
-        """`heartbeat` is called after each pass, to show a watchdog that the rank is alive.
+        """`heartbeat` is called after each micro-batch, to show a watchdog that the rank is alive.
 
         `task` is what the exported model solves, where `network` is for windows of it.
         """
@@ -82,7 +82,7 @@ class Trainer:
             network, self.optimizer, world, config.engine.zero_stage, config.optim.clip_norm
         )
         if snapshot:
-            self.engine.restore_moments(snapshot.section("moments"), self.progress.step)
+            self.engine.load_optimizer_state(snapshot.section("moments"), self.progress.step)
         share, progress = self.layout.shares[world.rank], self.progress
         self.batches = Batches(
             config, share, world.device, progress.segments, lambda: progress.seconds
@@ -191,7 +191,7 @@ class Trainer:
         carry = {name: self.gather(torch.cat([part[name] for part in parts])) for name in parts[0]}
         tensors = sections(
             weights=self.engine.state_dict(),  # the checkpoint's name for the parameters
-            moments=self.engine.moments(),
+            moments=self.engine.optimizer_state(),  # and its name for the optimizer state
             ema=self.ema.network.state_dict(),
             carry=carry,
             slots=self.task_weights.slot_state(),

@@ -19,7 +19,7 @@ log.addFilter(_drop_secrets)  # on the logger, so that it also covers files and 
 
 
 def printable(text: str) -> str:
-    """With each character that would command a terminal written as its escape."""
+    """Return the text with each terminal control character replaced by its escape sequence."""
     return _COMMANDS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 

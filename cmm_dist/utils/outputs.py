@@ -132,6 +132,6 @@ def refuse_inputs(output: Path, inputs: Inputs) -> None:
 
 def _not_ours(path: Path, command: str) -> UserError:
     return UserError(
-        f"{path} holds something else than what `{command}` writes, so it is left alone; "
-        "move it away, or choose another name"
+        f"{path} holds something else, which `{command}` did not write, so it is left alone; move "
+        "it away, or choose another name"
     )

@@ -78,7 +78,7 @@ def test_eval_scores_the_16th_segments_logits_and_says_how(cmm, model, csv):
     right = cmm_dist.load(model).logits(PUZZLES.inputs, 16)[-1].argmax(-1).numpy() == PUZZLES.labels
     assert (report["exact"], report["cell"]) == (right.all(1).mean(), right.mean())
     assert (report["puzzles"], report["mean_segments"], report["precision"]) == (8, 16, "fp32")
-    assert report["protocol"] == "one run of 16 fixed segments, no noise"
+    assert report["protocol"] == "one try of 16 fixed segments, no noise"
     assert (report["source"], report["trained_on"]) == ("file:puzzles.csv", "generated")
 
 
@@ -171,7 +171,7 @@ def test_a_models_advice_guides_solve_and_an_evaluation_takes_only_its_segments(
         (["S" + " " * 898 + "G"], "30x30 maze"),
         (["puzles.txt"], "neither a file nor a puzzle"),
         (["11" + "." * 14], "clashing clues"),
-        ([TEXTS[0], "--restarts", 2, "--noise", 0], "same run"),
+        ([TEXTS[0], "--restarts", 2, "--noise", 0], "same answer"),
         ([TEXTS[0], "--device", "cuda:99"], "no device cuda:99"),
         ([TEXTS[0], "--picture", "p.bmp"], "must end in .png"),
     ],

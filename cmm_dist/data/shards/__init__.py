@@ -1,1 +1,1 @@
-"""Puzzles to webdataset tars to batches."""
+"""Write puzzles to webdataset tar files, and stream them back as batches."""

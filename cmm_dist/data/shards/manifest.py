@@ -140,7 +140,7 @@ def read_manifest(folder: Path | str) -> Manifest:
         what = f"{folder} has no {MANIFEST}" if path.parent.is_dir() else f"no folder {folder}"
         raise UserError(
             f"there are no shards: {what}. Build them with `cmm shards --out {folder}`, adding "
-            "--task maze for mazes, and --train FILE or --generate for other puzzles than the "
+            "--task maze for mazes, and --train FILE or --generate for puzzles other than the "
             "benchmark's"
         ) from None
     except OSError as error:

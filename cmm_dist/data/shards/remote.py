@@ -26,7 +26,7 @@ from cmm_dist.utils.urls import without_secrets
 _PAUSES_S = (1, 2, 4, 8, 16)  # between the tries for one file
 _SILENCE_S = 60  # of a server, before a try is given up
 _MAX_MANIFEST = 100_000_000  # bytes
-_ELSEWHERE = "; set XDG_CACHE_HOME elsewhere"
+_ELSEWHERE = "; set XDG_CACHE_HOME to a writable folder"
 _BUSY = (408, 429)  # the HTTP statuses below 500 that pass
 
 

@@ -34,8 +34,8 @@ def _is_fault(exit_status: int) -> bool:
 
 class Attempt:
     _IN_VAIN = (
-        "saved no new checkpoint in {}, so the job gives up. "
-        "See the log above; raise --time, or lower run.checkpoint_minutes"
+        "saved no new checkpoint in {}, so the job gives up. See the log above; raise --time, or "
+        "lower run.checkpoint_minutes"
     )
 
     def __init__(self, run: RunFolder, job: str, restarts: int) -> None:

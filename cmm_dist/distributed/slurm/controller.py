@@ -134,7 +134,10 @@ def first_batch_node() -> str:
     try:
         _ask("scontrol", "update", f"JobId={job_name()}", f"Comment={comment}")
     except CmmError as error:
-        log.warning(f"{error}. A requeue to a node without run.dir would begin the run anew")
+        log.warning(
+            f"{error}. If the job is requeued to a node that lacks run.dir, the run will start "
+            "again from step 0"
+        )
     return here
 
 
@@ -159,7 +162,10 @@ def requeued_for_a_gpu() -> bool:
         # Another partition may have another price, so that choice is left to the user.
         flags = f"--partition={own if own in offering else offering[0]} --gres=gpu:1"
         raise UserError(f"this job has no GPU. Give sbatch {flags}, or {cpu}")
-    log.info(f"no GPU was asked for; requeueing with --gres=gpu:1. Pass that yourself, or {cpu}")
+    log.info(
+        "no GPU was asked for; requeueing with --gres=gpu:1. To avoid this, pass that flag to "
+        f"sbatch yourself, or {cpu}"
+    )
     requeue()  # only a pending job can be changed
     _ask("scontrol", "update", f"JobId={job_name()}", "Gres=gpu:1")
     return True

@@ -1,1 +1,1 @@
-"""The blocks of F, one module a mixer."""
+"""The general-purpose mixers. Each module defines one kind of block for the network F."""

@@ -77,7 +77,11 @@ class RotaryEmbedding(nn.Module):
 
 
 class Attention(nn.Module):
-    """Self-attention from [B, tokens, width] to the same shape, as `model.mixer=attention` has."""
+    """Multi-head self-attention from [B, tokens, width] to the same shape, for your own mixer.
+
+    It computes what `model.mixer=attention` does. `rope` adds rotary positions, and `qk_norm`
+    normalises each head's queries and keys to unit RMS.
+    """
 
     def __init__(
         self,

@@ -1,7 +1,8 @@
-"""A mixer in which a cell hears the four cells beside it, and no others.
+"""A mixer in which each cell receives messages from the four cells beside it, and no others.
 
-A cell sends each neighbour a learned message of its own, and the board's edge sends zeros. News
-thus travels one cell a layer. No weight belongs to a position, so the weights fit every board.
+A cell sends each neighbour a separate learned message, and the board's edge sends zeros.
+Information therefore travels one cell in each block call. No weight belongs to a position, so the
+weights fit every board.
 """
 
 import torch
@@ -43,7 +44,7 @@ def _hear(messages: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 class CellEmbeddingAndHeads(CellHeads):
-    """A token a cell, and no prefix. The plain halting head sees each channel's highest value.
+    """Gives each cell one token, with no prefix. The halting head sees each channel's maximum.
 
     A few-shot puzzle's embedding holds a vector for each token, and one that all cells get.
     """

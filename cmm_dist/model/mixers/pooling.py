@@ -1,4 +1,4 @@
-"""What the mixers share whose tokens are (cell, value) pairs, and hear each other in pools."""
+"""Code shared by the mixers whose tokens are (cell, value) pairs that pool their messages."""
 
 from collections.abc import Callable
 
@@ -23,8 +23,8 @@ def widen(t: Tensor) -> Tensor:
 def from_others(sent: Tensor, pooled: Callable[[Tensor], Tensor]) -> Tensor:
     """What the other members of each one's pool sent. `pooled` gives each member its pool's sum.
 
-    A loud member rounds the quiet ones, in a way that depends on the order of the sum. An export
-    may run in any order, so it adds the leading digits apart, which is exact.
+    A large message rounds the small ones away, in a way that depends on the order of the sum. An
+    export may run in any order, so it adds the leading digits apart, which is exact.
     """
     if not torch.compiler.is_exporting():
         return pooled(sent) - sent

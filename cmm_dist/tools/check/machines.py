@@ -52,7 +52,7 @@ def _devices(world: World) -> str:
     if len(set(versions)) > 1:
         raise CmmError(f"the ranks run torch {' and '.join(sorted(set(versions)))}; use one build")
     if len(set(identities)) < world.size:
-        raise CmmError("two ranks share one GPU; start one rank a GPU")
+        raise CmmError("two ranks share one GPU; start one rank for each GPU")
     counted = "; ".join(f"{count} x {name}" for name, count in Counter(names).items())
     return f"{counted}; torch {versions[0]}"
 
