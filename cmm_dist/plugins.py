@@ -183,7 +183,7 @@ def require(kind: Kind, name: str, origin: str | None = None) -> None:
         return
     if origin:
         raise UserError(
-            f"the {kind} {name} is needed, and comes from the plugin {origin}. If you trust that "
+            f"the model needs the {kind} {name}, from the plugin {origin}. If you trust that "
             f"code, add --plugin {origin}; in Python, import it first"
         )
     setting = f" for {_SETTING[kind]}" if kind in _SETTING else ""

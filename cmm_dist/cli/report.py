@@ -64,7 +64,10 @@ def _bundle(args: argparse.Namespace) -> None:
     from cmm_dist.tools.report.bundle import write_bundle
 
     if args.runs[1:] or args.out or args.figures:
-        raise UserError("--bundle packs one run, and writes nothing else")
+        raise UserError(
+            "--bundle packs one run and writes nothing else; name a single run, and leave out "
+            "--out and --figures"
+        )
     log.info(f"packed {', '.join(write_bundle(Path(args.runs[0]), args.bundle))}")
     print(args.bundle)
 

@@ -73,16 +73,17 @@ class RunConfig(Section):
     that model's settings. The two networks must match, but their cycles, Euler step, gradient,
     noise and halting head may differ."""
     log_every: Positive = 10
-    """How many steps pass between two lines of `metrics.jsonl`."""
+    """A line is added to `metrics.jsonl` after every so many steps."""
     eval_every: Count = 1000
-    """How many steps pass between two evaluations. With 0, only the final model is evaluated."""
+    """The model is evaluated after every so many steps. With 0, only the final model is
+    evaluated."""
     eval_from: Positive | None = None
     """The run is also evaluated at this step, at twice this step and so on, until `run.eval_every`
     is reached."""
     compare_with: Text | None = None
     """The log and the report show the scores of this run or shipped model beside the run's own."""
     checkpoint_every: Count = 1000
-    """How many steps pass between two checkpoints. With 0, steps trigger no checkpoint."""
+    """A checkpoint is written after every so many steps. With 0, steps trigger no checkpoint."""
     checkpoint_minutes: Amount = 10.0
     """A checkpoint is also written after this many minutes. With 0, time triggers no checkpoint."""
     keep_checkpoints: Annotated[int, Field(ge=2)] = 3
@@ -253,7 +254,7 @@ class BalanceConfig(Section):
     """Under the `capped` rule, an auxiliary term's gradient may be at most this share of the task's
     gradient."""
     every: Positive = 1
-    """How many steps pass between two updates of the weights."""
+    """The weights of the loss terms are updated after every so many steps."""
     segment: Literal["last", "random"] = "last"
     """Whether the gradients for an update are measured in the last segment since the previous
     update, or in a random one."""

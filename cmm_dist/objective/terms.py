@@ -178,8 +178,7 @@ def equil_x(s: SupervisedSegment) -> Tensor:
 
 @register("loss", "equil_z")
 def equil_z(s: SupervisedSegment) -> Tensor:
-    """The mean squared distance by which F_H moves the final z_H, which asks it to be a fixed
-    point."""
+    """The mean squared distance by which F_H moves the final z_H, which should be a fixed point."""
     return s.sampled(lambda rows: equilibrium(s.on(rows).high, s.at_z(rows)))
 
 

@@ -1,6 +1,7 @@
-"""One kind of puzzle. A board is a row of S tokens, and the symbol k is token k + 1.
+"""The base class of all tasks. A task is one kind of puzzle, such as Sudoku.
 
-A subclass needs `name` and `symbols`. Each other member that it defines turns something on.
+A board is a row of S tokens. The symbol at index k of `symbols` is token k + 1, and token 0 is
+padding.
 """
 
 from __future__ import annotations
@@ -34,7 +35,12 @@ class ParseError(ValueError):
 
 @dataclass(frozen=True)
 class Task:
-    """Further fields of a subclass are its options, which shards and models keep."""
+    """A kind of puzzle at one size. Defining a subclass with a `name` registers it.
+
+    A subclass needs `name` and `symbols`. Every other member is optional and enables a feature:
+    `check` adds a checker, `generate` adds `cmm shards --generate`, and `symmetries` adds
+    augmentation. Further dataclass fields are the task's options, which shards and models store.
+    """
 
     size: int
 
@@ -47,21 +53,21 @@ class Task:
     benchmark_puzzles: ClassVar[int] = 1000
     benchmark_repository: ClassVar[str] = ""
     few_shot: ClassVar[bool] = False
-    """Each puzzle has a rule of its own, learned from examples into an embedding."""
+    """Whether each puzzle has its own rule, which is learned from examples into an embedding."""
     ranked_by: ClassVar[Sequence[str]] = ("exact", "cell")
     """The scores that choose a run's best model. A later one breaks a tie."""
     synonyms: ClassVar[dict[str, str]] = {}
     """Other characters that people write, and the symbol that each stands for."""
     landmarks: ClassVar[str] = ""
-    """Characters found on every board, which tell it from other text."""
+    """The characters that every board has, by which a reader tells a board from other text."""
     blank: ClassVar[str] = ""
     """The symbol of a cell that is to be decided, if there is one."""
     valid_name: ClassVar[str] = "valid"
-    """What scores call the share of answers that `check` accepts."""
+    """The name of the score that counts the answers which `check` accepts."""
     reveals: ClassVar[bool] = False
-    """Whether a question stays one, with the same answer, when blanks are filled in."""
+    """Whether a puzzle keeps its answer when some blanks are filled in, as a Sudoku does."""
     needs_labels: ClassVar[bool] = True
-    """If not, a label may be all padding, and `check` alone says whether an answer is right."""
+    """If False, a label may be all padding, and only `check` says whether an answer is right."""
     checks_tensors: ClassVar[bool] = False
     """Whether `check` also takes int64 torch tensors, so that a GPU need not wait for the host."""
     metrics: ClassVar[Sequence[str]] = ()
@@ -123,7 +129,7 @@ class Task:
 
     @property
     def question_tokens(self) -> int:
-        """More than `vocab_size` where a row holds other things besides its cells."""
+        """The number of input tokens. It exceeds `vocab_size` if a row holds more than cells."""
         return self.vocab_size
 
     @property
@@ -132,26 +138,26 @@ class Task:
 
     @property
     def embedding_rows(self) -> int:
-        """Of the table of puzzle embeddings, which only a `few_shot` task has."""
+        """The number of puzzle embeddings, which only a `few_shot` task has."""
         return 0
 
     @property
     def calls_needed(self) -> int:
-        """For a model that was trained at another size: calls of the block that solve any board."""
+        """How many block calls any board needs, for a model that was trained on smaller ones."""
         return 0
 
     @property
     def preset(self) -> str:
-        """The one that `cmm shards` suggests, if any."""
+        """The preset that `cmm shards` suggests for training, if any."""
         return ""
 
     @property
     def band(self) -> int:
-        """A printed board may have a gap after every so many rows."""
+        """The number of rows after which a printed board may have a gap."""
         return self.size
 
     def to_text(self, tokens: np.ndarray) -> str:
-        """One line. Padding, and any token outside the vocabulary, is written `!`."""
+        """Return a board as one line. Padding and tokens outside the vocabulary become `!`."""
         if not self.symbols:
             return " ".join(map(str, np.asarray(tokens).tolist()))
         known = range(1, self.vocab_size)
@@ -161,7 +167,7 @@ class Task:
         )
 
     def from_text(self, boards: Sequence[str]) -> np.ndarray:
-        """Lines of S characters -> uint8 [n, S], with UNKNOWN for a foreign character."""
+        """Turn lines of S characters into uint8 [n, S]. Other characters become UNKNOWN."""
         text = "".join(boards)
         if text.isascii():
             codes = np.frombuffer(text.encode(), np.uint8)
@@ -180,21 +186,21 @@ class Task:
 
     @property
     def token_rule(self) -> str:
-        """How a puzzle becomes tokens, for one who has an exported model and not this package."""
+        """A description of how a puzzle becomes tokens, for the users of an exported model."""
         return (
             f"Read the {self.shape[0]}x{self.shape[1]} board row by row. A cell's token is the "
             f"place of its character in {self.symbols[: self.vocab_size - 1]!r}, counted from 1."
         )
 
     def express(self, question: np.ndarray, answer: np.ndarray | None = None) -> Any:
-        """The question, or else its answer, as users write it."""
+        """Return the answer, or else the question, in the form that users write."""
         return self.to_text(question if answer is None else answer)
 
     def symbol_of(self, token: int) -> str:
         return self.to_text(np.array([token]))
 
     def blanks(self, questions: np.ndarray) -> np.ndarray:
-        """bool [n, S]: the cells that a solver must decide. An answer keeps all others."""
+        """Return which cells a solver must decide, bool [n, S]. An answer keeps all others."""
         if self.blank:
             return np.asarray(questions) == self.symbols.index(self.blank) + 1
         return np.ones(np.shape(questions), bool)
@@ -204,31 +210,41 @@ class Task:
         return bool(self.blank) or self.has("blanks")
 
     def scored(self, questions: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """bool [n, S]: the cells that the score `cell` counts."""
+        """Return which cells the score `cell` counts, bool [n, S]."""
         return np.asarray(labels != PADDING)
 
     def has_no_answer(self, question: np.ndarray) -> bool:
-        """Asked when `cmm solve` has long found none. It must be quick, and may say False."""
+        """Return True if the puzzle is known to have no answer.
+
+        `cmm solve` asks this after many failed segments. It must be quick, so return False if
+        unsure.
+        """
         return False
 
     def has_several_answers(self, question: np.ndarray) -> bool:
-        """Asked by `cmm solve` of each puzzle. It must be quick, and may say False."""
+        """Return True if the puzzle is known to have more than one answer.
+
+        `cmm solve` asks this for each puzzle. It must be quick, so return False if unsure.
+        """
         return False
 
     def lawful(self, question: np.ndarray, answer: np.ndarray) -> np.ndarray:
-        """bool [S]: the cells of an answer that hold what they may."""
+        """Return which cells of an answer hold an allowed value, bool [S], for drawing it."""
         return (answer != PADDING) & ((answer == question) | self.blanks(question[None])[0])
 
     def check(self, questions: np.ndarray, answers: np.ndarray) -> np.ndarray:
-        """bool [n]: which answers are right. Needs no labels, and takes any tokens."""
+        """The checker: return which answers obey the puzzle's rules, bool [n].
+
+        Both arguments are [n, S]. It gets no labels, and must accept any tokens as an answer.
+        """
         raise self._lacks("checker", "check")
 
     def groups(self) -> Sequence[Sequence[int]]:
-        """The cells, numbered from 0 in reading order, of each group whose symbols must differ."""
+        """Return the groups of cells whose symbols must differ. Cells count from 0, row by row."""
         raise self._lacks("groups", "groups")
 
     def draw(self, question: np.ndarray, answer: np.ndarray | None = None) -> Text:
-        """One board for the terminal."""
+        """Draw a puzzle for the terminal, with its answer if one is given."""
         from rich.text import Text
 
         boards = [self.to_text(board) for board in (question, answer) if board is not None]
@@ -236,27 +252,32 @@ class Task:
         return Text("\n".join("   ".join(b[at : at + self.size] for b in boards) for at in rows))
 
     def question_faults(self, questions: np.ndarray) -> dict[int, str]:
-        """Row -> why it is no puzzle. The tokens are known to be in the vocabulary."""
+        """Return why each invalid puzzle is invalid, by its row. All tokens are known symbols."""
         return {}
 
     def answer_fault(self, question: np.ndarray, answer: np.ndarray) -> str:
-        """Why `check` refuses this answer."""
+        """Return the reason that `check` refuses this answer."""
         return f"the checker of {self.name} refuses the answer"
 
     def solve(self, questions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Exact labels [n, S], and how many each puzzle admits [n]: 0, 1, or 2 for several."""
+        """Solve the puzzles exactly, to label a file that has no answers.
+
+        Return the labels, [n, S], and each puzzle's number of solutions, [n]: 0, 1, or 2 for
+        several.
+        """
         raise self._lacks("solver", "solve")
 
     def generate(
         self, count: int, rng: np.random.Generator, clues: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Random questions and their labels, [count, S] each. They may repeat."""
+        """Return `count` random puzzles and their labels, both [count, S]. Puzzles may repeat."""
         raise self._lacks("generator", "generate")
 
     def symmetries(self, boards: np.ndarray) -> Sequence[np.ndarray]:
-        """The boards, [n, S], under each map that takes a puzzle and its answer to another pair.
+        """Return the boards, [n, S], under each symmetry, such as a rotation, for augmentation.
 
-        A task with too many to list defines `variants`, `max_variants` and `identity` instead.
+        A symmetry must take a puzzle and its answer to another valid pair. A task with too many to
+        list defines `variants`, `max_variants` and `identity` instead.
         """
         return []
 
@@ -272,7 +293,8 @@ class Task:
     def variants(
         self, questions: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each puzzle under `count` random symmetries, [n, count, S] each. May repeat."""
+        """Return `count` random, possibly equal variants of each puzzle and label, [n, count,
+        S]."""
         order = rng.permuted(np.tile(np.arange(self.max_variants), (len(questions), 1)), axis=1)
         chosen = np.arange(len(questions))[:, None], order[:, np.arange(count) % order.shape[1]]
         return self._images(questions)[:, 1:][chosen], self._images(labels)[:, 1:][chosen]
@@ -287,14 +309,14 @@ class Task:
     def window(
         self, question: np.ndarray, side: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A puzzle of that side, made from a part of the question, and its label.
+        """Cut a smaller puzzle with this side out of the question, and return it with its label.
 
         A task that defines this has the same tokens and rules at every size.
         """
         raise self._lacks("windows", "window")
 
     def identity(self, questions: np.ndarray) -> np.ndarray:
-        """uint64 [n]: equal just where a chain of symmetries takes one puzzle to the other."""
+        """Return a key for each puzzle, uint64 [n], that only its symmetric copies share."""
         # `symmetries` may list only some maps, such as one turn, so they are applied repeatedly.
         lowest = hash_boards(questions)
         seen, waiting = {lowest.tobytes()}, deque([questions])
@@ -312,29 +334,29 @@ class Task:
         return lowest
 
     def signature(self, questions: np.ndarray) -> np.ndarray:
-        """A cheaper `identity` that unrelated puzzles may happen to share."""
+        """Return a cheaper form of `identity`, which unrelated puzzles may happen to share."""
         return self.identity(questions)
 
     @property
     def at_any_size(self) -> Task | str:
-        """What readers are asked for, by a model of this task whose weights fit any size."""
+        """The task that readers are asked for if the model's weights fit boards of any size."""
         return self.name
 
     @property
     def at_any_length(self) -> Task:
-        """What readers are asked for, by a model that also takes longer sequences than its own."""
+        """The task that readers are asked for if the model also takes longer sequences."""
         return self
 
     def resized(self, like: Task) -> Task:
-        """This task, with room for the boards of another of its name."""
+        """Return this task with room for the boards of `like`, which has the same name."""
         return dataclasses.replace(self, size=like.size)
 
     def sizes_of(self, questions: np.ndarray) -> Sequence[str]:
-        """Each puzzle's size in words, where they may differ, for scores by size."""
+        """Return each puzzle's size in words, if sizes can differ, so that scores go by size."""
         return []
 
     def board(self, question: np.ndarray) -> np.ndarray:
-        """[rows, columns]: the cell that a picture shows at each place, or -1 for none."""
+        """Return the cell that a picture shows at each place, [rows, columns], or -1 for none."""
         return np.arange(self.seq_len).reshape(self.shape)
 
     def cell_name(self, cell: int) -> str:

@@ -1,4 +1,4 @@
-"""What a task's own code must keep to. A plugin may be a first try, so none of it is assumed."""
+"""Check that a task's methods return what the package expects, since a plugin may have bugs."""
 
 from typing import Any
 
@@ -34,7 +34,9 @@ def _check_names(task: Task) -> None:
         if name in (*_TAKEN, task.valid_name):
             raise UserError(f"the metric `{name}` of {task.name} has a built-in's name; rename it")
         if not callable(getattr(task, name, None)):
-            raise UserError(f"`metrics` of {task.name} names `{name}`, which is no method of it")
+            raise UserError(
+                f"`metrics` of {task.name} names `{name}`, which is no method of that task"
+            )
     known = ["exact", "cell", "halting", *["blank_cell"] * task.has_clues, *task.metrics]
     known += dict.fromkeys(["valid", task.valid_name] * task.has("check"))
     if not task.scorer and (unknown := [name for name in task.ranked_by if name not in known]):

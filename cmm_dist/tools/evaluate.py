@@ -50,7 +50,7 @@ def evaluate(
         model = model.on("cpu")  # tensors on our GPU would arrive on the same GPU in every rank
     if report := launch(partial(evaluate_as_rank, model, data, options, bar), ranks):
         return report
-    raise CmmError("the evaluation was stopped; run it again to go on")
+    raise CmmError("the evaluation was stopped; run it again to go on from where it was")
 
 
 def evaluate_as_rank(
@@ -69,7 +69,9 @@ def evaluate_as_rank(
 
     def stop_if_asked() -> None:
         if os.getppid() != launcher or (stop_file and Path(stop_file).exists()):
-            raise TransientError("the evaluation is stopped; run it again to go on")
+            raise TransientError(
+                "the evaluation is stopped; run it again to go on from where it was"
+            )
 
     from cmm_dist.distributed.world import join_world, leave_world
 

@@ -121,7 +121,7 @@ def refuse_what_cannot_fit(config: Config, task: Task, ranks: int) -> None:
             return
         remedy = "lower train.micro_batch_size"
     raise UserError(
-        f"with {task.seq_len:,} cells a puzzle, this run needs about {needed / 1000000000.0:,.0f} "
+        f"with {task.seq_len:,} cells a puzzle, this run needs about {needed / 1e9:,.0f} "
         f"GB of memory, and the device has {room / 1e9:,.0f} GB. Leave out the largest puzzles, "
         f"or {remedy}; `cmm plan` shows the estimate"
     )

@@ -1,4 +1,4 @@
-"""Try a request to a server again when it fails for a reason that may pass."""
+"""Try a request to a server again when it fails for a reason that may be temporary."""
 
 import logging
 from collections.abc import Callable, Sequence

@@ -147,7 +147,7 @@ def test_a_released_sweeps_scores_are_called_test_scores(tmp_path, capsys):
 
     table = " ".join(capsys.readouterr().out.split())
     assert "| eval cell % | test cell % |" in table and "| 27.1 |" in table
-    assert "on 2 validation puzzles. test: 3 test puzzles, one run of 2 segments" in table
+    assert "on 2 validation puzzles. test: 3 test puzzles, one try of 2 segments" in table
 
 
 def test_a_released_sweeps_residual_goes_by_todays_name_for_that_quantity(tmp_path, capsys):

@@ -27,7 +27,7 @@ _PAUSES_S = (1, 2, 4, 8, 16)  # between the tries for one file
 _SILENCE_S = 60  # of a server, before a try is given up
 _MAX_MANIFEST = 100_000_000  # bytes
 _ELSEWHERE = "; set XDG_CACHE_HOME to a writable folder"
-_BUSY = (408, 429)  # the HTTP statuses below 500 that pass
+_BUSY = (408, 429)  # the HTTP statuses below 500 that are worth a retry
 
 
 def is_url(path: str | Path) -> bool:
@@ -133,7 +133,7 @@ def _getter(url: str, most: int) -> Callable[[str], None]:
 
 
 def _refusal(error: Exception) -> str | None:
-    """The cause of a failure that another try would meet again, or None if it may pass."""
+    """The cause of a failure that another try would meet again, or None if it may be temporary."""
     status, name = getattr(error, "status", None), type(error).__name__
     if isinstance(error, FileNotFoundError):
         return "there is no such file. Upload the whole folder that `cmm shards` wrote"

@@ -57,7 +57,8 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
     counts = {split: sum(problem.split == split for problem in problems) for split in SPLITS}
     log.info(
         f"{', '.join(f'{n:,} {split}' for split, n in counts.items() if n)} tasks, with "
-        f"{len(catalogue) - 1:,} variants in all. The demonstrations of all are trained on"
+        f"{len(catalogue) - 1:,} variants in all. Training uses the demonstration pairs of every "
+        "split"
     )
     return out, manifest
 
@@ -65,9 +66,14 @@ def build_shards(recipe: Recipe) -> tuple[Path, Manifest]:
 def _refuse_conflicts(recipe: Recipe) -> None:
     foreign = {"generate": recipe.generate, "clues": recipe.clues, "reveal": recipe.reveal}
     if flags := [flag for flag, value in (foreign | {"option": recipe.options}).items() if value]:
-        raise UserError(f"--{flags[0]} does not apply to ARC; only --size sets a smaller canvas")
+        raise UserError(
+            f"--{flags[0]} does not apply to ARC; leave it out. To use a smaller canvas, give "
+            "--size"
+        )
     if not (recipe.train or recipe.test):
-        raise UserError("ARC is not downloaded; give its files as --train PATH... --test PATH")
+        raise UserError(
+            "ARC is not downloaded automatically; give its files as --train PATH... --test PATH"
+        )
     if (recipe.augment or 0) > MAX_VARIANTS:
         raise UserError(f"an ARC task has at most {MAX_VARIANTS:,} variants; lower --augment")
 

@@ -1,4 +1,4 @@
-"""ARC's JSON: a task a file or a line, Kaggle's challenges and solutions, or RE-ARC's pairs."""
+"""Read ARC's JSON: a task in each file or line, Kaggle's two files, or RE-ARC's pairs."""
 
 import itertools
 import json
@@ -53,7 +53,10 @@ def beside(path: Path, word: str, other: str) -> Path | None:
 def tasks_in(path: Path, faults: list[str]) -> Iterator[Problem]:
     """What is wrong with a single task goes into `faults`."""
     if challenges := beside(path, SOLUTIONS, CHALLENGES):
-        raise UserError(f"{path} holds solutions; give {challenges}, and they are found")
+        raise UserError(
+            f"{path} holds solutions; give {challenges} instead, and the solutions are read along "
+            "with it"
+        )
     file = beside(path, CHALLENGES, SOLUTIONS)
     solutions, seen = read_json(file) if file else {}, set[str]()
     for name, task in _named_tasks(path, faults):
@@ -99,7 +102,11 @@ def _examples(
     for number, (_, pair) in enumerate(records, 1):
         try:
             if not isinstance(pair, dict):
-                raise pair if isinstance(pair, ParseError) else ParseError("it is no pair")
+                raise (
+                    pair
+                    if isinstance(pair, ParseError)
+                    else ParseError("it is not a pair of an input and an output")
+                )
             yield {side: _grid(pair.get(side), f"its {side}") for side in ("input", "output")}
         except ParseError as fault:
             faults.append(f"{path}, pair {number}: {fault}")

@@ -28,5 +28,7 @@ def earlier_votes(run: RunFolder, step: int) -> tuple[list[int], Votes]:
         try:
             votes.add_json(gzip.decompress(file.read_bytes()).decode())
         except (OSError, EOFError, zlib.error, ValueError, TypeError, AttributeError):
-            raise UserError(f"{file} is damaged; remove it to pool the others") from None
+            raise UserError(
+                f"{file} is damaged; remove it to pool the other evaluations' votes"
+            ) from None
     return list(files), votes

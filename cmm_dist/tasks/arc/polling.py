@@ -32,10 +32,10 @@ def task_in(catalogue: Catalogue, problem: Problem) -> int | None:
 def no_embedding(problems: Sequence[Problem]) -> str:
     them = "it" if len(problems) == 1 else "them"
     return (
-        f"the model has no embedding for {listed(problem.name for problem in problems)}: it knows "
-        f"a task only by having trained on its demonstrations. Add {them} with `cmm shards --task "
-        "arc --train OLD_SHARDS --test NEW_TASKS --out SHARDS`, and go on training with "
-        "data.path=SHARDS run.init_from=MODEL and a new run.dir"
+        f"the model has no embedding for {listed(problem.name for problem in problems)}: it can "
+        f"answer only the tasks whose demonstrations it was trained on. Add {them} with `cmm "
+        "shards --task arc --train OLD_SHARDS --test NEW_TASKS --out SHARDS`, and go on training "
+        "with data.path=SHARDS run.init_from=MODEL and a new run.dir"
     )
 
 

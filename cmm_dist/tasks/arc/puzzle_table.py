@@ -1,7 +1,8 @@
 """Puzzle embeddings in training: a vector for each identifier, learned by sign-SGD.
 
-The table is no parameter, so DeepSpeed, the optimizer and the EMA never see it. Every rank holds
-all of it. A pass differentiates a copy of its slots' rows, and a step exchanges those gradients.
+The table is not a parameter, so DeepSpeed, the optimizer and the EMA never see it. Every rank holds
+all of it. Each segment differentiates a copy of its slots' rows, and a step exchanges those
+gradients.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -53,7 +54,8 @@ class PuzzleTable(TaskWeights):
         self._config, self.live = config, self
         self.vectors = torch.zeros(len(catalogue), width, device=world.device)
         self._used = torch.zeros(len(catalogue), dtype=torch.bool, device=world.device)
-        # By micro-batch: the identifier in each slot, and what this step's passes have drawn.
+        # By micro-batch: the identifier in each slot, and the rows that this step's segments have
+        # used.
         self._slots = [torch.zeros(len(p), dtype=torch.int64, device=world.device) for p in pieces]
         self._drawn: list[list[tuple[Tensor, Tensor]]] = [[] for _ in pieces]
 
@@ -75,9 +77,9 @@ class PuzzleTable(TaskWeights):
 
     def _gradients(self) -> tuple[Tensor, Tensor]:
         """This rank's identifiers [slots, N_grad] and their gradients [slots, N_grad, width]."""
-        drawn = [passes for passes in self._drawn if passes]
-        ids = [torch.stack([ids for ids, _ in passes], 1) for passes in drawn]
-        gradients = [torch.stack([_gradient(leaf) for _, leaf in passes], 1) for passes in drawn]
+        drawn = [uses for uses in self._drawn if uses]
+        ids = [torch.stack([ids for ids, _ in uses], 1) for uses in drawn]
+        gradients = [torch.stack([_gradient(leaf) for _, leaf in uses], 1) for uses in drawn]
         return torch.cat(ids), torch.cat(gradients)
 
     def overflowed(self, in_network: Tensor) -> Tensor:

@@ -41,7 +41,10 @@ _MOST_TASKS_SHOWN, _USUAL_VARIANTS = 6, 16
 class Voting(Scorer):
     def use(self, task: Task) -> None:
         if given := [name for name in _NOT_FOR_ARC if getattr(self.options, name, None)]:
-            raise UserError(f"leave out {flag(given[0])}: a model of ARC votes instead")
+            raise UserError(
+                f"leave out {flag(given[0])}: a model of ARC votes instead, over the variants of "
+                "a task"
+            )
         super().use(task)
         self.goal = Goal(min_segments=self.protocol.segments)
 
@@ -74,8 +77,9 @@ class Voting(Scorer):
             if any(map(votes.has_any_on, self.problems)):
                 return steps, votes
         raise UserError(
-            "--pool-votes: the model has no earlier votes on these tasks. They come from a run's "
-            "own evaluations (run.eval_every), of its validation or else test tasks"
+            "--pool-votes: the model has no earlier votes on these tasks. Votes are kept only "
+            "from the evaluations during training (run.eval_every), which use the run's "
+            "validation tasks, or its test tasks if it has none"
         )
 
     def parts(self, slots: int) -> Iterator[Part]:
@@ -154,18 +158,18 @@ class Voting(Scorer):
             yield from _table(
                 ["tasks", *keys], [[f"{report['puzzles']:,}", *(f"{report[k]:.1%}" for k in keys)]]
             )
-            yield "\nexact and cell are of single votes"
+            yield "\nexact and cell score each variant's answer before the vote"
         if report["submission"]:
             yield f"\nThe attempts are in {report['submission']}"
 
     @classmethod
     def gallery(
-        cls, model: Predictor, data: Path, split: str, count: int | None, passes: int, segments: int
+        cls, model: Predictor, data: Path, split: str, count: int | None, budget: int, segments: int
     ) -> dict[str, Any]:
-        """The attempts at `count` tasks, or else at as many as `passes` segments pay for."""
+        """The attempts at `count` tasks, or else at as many as `budget` segments pay for."""
         from cmm_dist.tasks.arc.gallery import gallery  # it loads matplotlib
 
-        runs = max(1, passes // segments)
+        runs = max(1, budget // segments)
         tasks = count or min(_MOST_TASKS_SHOWN, runs)
         voters = _USUAL_VARIANTS if count else runs // tasks
         scorer = cls(model, SolveOptions.of(segments=segments, variants=voters, compile=False))
@@ -174,7 +178,8 @@ class Voting(Scorer):
     def solve(self, given: Any, history: bool = False) -> Iterator[Attempts]:
         if not isinstance(given, str | Path) or not (given == "-" or os.path.exists(given)):  # noqa: PTH110
             raise UserError(
-                f"a model of ARC takes the path of tasks, and {str(given)[:80]} is none"
+                f"a model of ARC takes the path of tasks, and {str(given)[:80]} is not a path "
+                "that exists"
             )
         return self.answer(open_tasks(Path(given), self.options.skip_bad).to_answer())
 

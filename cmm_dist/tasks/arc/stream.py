@@ -76,4 +76,4 @@ class ArcStream:
         return PuzzleTable(self.catalogue, *arguments)
 
     def close(self) -> None:
-        """It reads ahead of nothing, and so holds nothing open."""
+        """Do nothing, because this stream has no thread or open file."""

@@ -77,8 +77,9 @@ def _kind(word: str, side: int) -> Kind:
     form = rf"({'|'.join(BOARDS)})(:\d+)?|({'|'.join(GRAPHS)})(:\d+){{0,2}}"
     if not re.fullmatch(form, word):
         raise UserError(
-            f"{word!r} is no kind of groups; list some of {', '.join(BOARDS)}, each with an "
-            f"optional :SIDE, and {' or '.join(GRAPHS)}, with an optional :NODES or :NODES:COLOURS"
+            f"{word!r} is no kind of groups that can be generated; list some of "
+            f"{', '.join(BOARDS)}, each with an optional :SIDE, and {' or '.join(GRAPHS)}, with "
+            "an optional :NODES or :NODES:COLOURS"
         )
     if name in GRAPHS:
         nodes, colours = [*map(int, numbers), *(50, 3)[len(numbers) :]]
@@ -91,5 +92,7 @@ def _kind(word: str, side: int) -> Kind:
         raise UserError(f"the generator makes {name} of side 4 to {largest}, not {side}")
     high, wide = box_of(side)
     if (name in ("sudoku", "diagonal") and high == 1) or (name == "samurai" and high != wide):
-        raise UserError(f"no {name} has side {side}, for want of boxes that fit")
+        raise UserError(
+            f"no {name} has side {side}, because no boxes fit that side; choose another"
+        )
     return Kind(name, side)

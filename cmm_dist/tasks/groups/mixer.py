@@ -1,11 +1,12 @@
 """A mixer for any puzzle of groups. No weight belongs to a cell, a value, a size or a group.
 
 A token is a (value, cell) pair. It sends a quarter of its state to the same value in each of its
-groups, and another quarter to the other values of its cell. It hears three things: the loudest of
-its groups, the quietest of those that have a cell for every value, and its cell. Only that much is
-given; what the messages mean, and what follows from them, is learned.
+groups, and another quarter to the other values of its cell. It receives three signals: a soft
+maximum over its groups, a soft minimum over those that have a cell for every value, and the sum
+from its cell. Only this wiring is given. What the messages mean is learned.
 
-Messages are summed and never averaged, so one loud member counts the same in a group of any size.
+Messages are summed and never averaged, so one strong message counts the same in a group of any
+size.
 """
 
 import torch

@@ -56,7 +56,8 @@ class Maze(Task):
 
     @property
     def calls_needed(self) -> int:
-        """News goes a cell a call from G to S and back, and a path can fill 2/3 of a board."""
+        """Information moves one cell per block call, from G to S and back, and a path can fill
+        2/3 of a board."""
         return 3 * self.seq_len // 2
 
     @functools.cached_property
@@ -65,7 +66,7 @@ class Maze(Task):
         return {}
 
     def remember(self, board: np.ndarray, drawing: Drawing) -> None:
-        """Its answer is to be written into that drawing."""
+        """Keep the user's drawing of a maze, so that the answer can be written into it."""
         self._drawings[int(hash_boards(self.without_path(board)))] = drawing
 
     def _drawing_of(self, question: np.ndarray) -> Drawing | None:

@@ -21,7 +21,7 @@ from cmm_dist.tasks.base import PADDING, ParseError, Task
 if TYPE_CHECKING:
     from rich.text import Text
 
-UNSCORED = -100  # PyTorch's own
+UNSCORED = -100  # PyTorch's `ignore_index`
 MAX_CELLS, MAX_VALUES = 128 * 128, 32_000
 FORMS = ("a number", "a sequence", "a rectangle")  # by dimensions
 
@@ -87,7 +87,7 @@ class Pairs(Task):
         if self.seq_len > MAX_CELLS:
             raise UserError(
                 f"these pairs need a canvas of {self.height:,}x{self.size:,} cells, and the limit "
-                f"is {MAX_CELLS:,} in all; leave out the largest"
+                f"is {MAX_CELLS:,} in all; leave out the largest pairs"
             )
         if len(self.values) > MAX_VALUES:
             raise UserError(
@@ -104,7 +104,7 @@ class Pairs(Task):
 
     @property
     def options(self) -> dict[str, Any]:
-        """Shards and models of numbers are older than `between`."""
+        """Options that are None are left out, because stored shards' checksums depend on that."""
         return {key: value for key, value in super().options.items() if value is not None}
 
     @property

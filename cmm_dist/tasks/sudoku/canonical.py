@@ -1,4 +1,4 @@
-"""The one form that a Sudoku shares with all its disguises."""
+"""The canonical form of a Sudoku, which it shares with all its symmetric variants."""
 
 import numba
 import numpy as np

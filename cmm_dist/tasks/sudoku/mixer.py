@@ -1,7 +1,7 @@
 """A mixer that knows the Sudoku board: a prior that the paper's model lacks.
 
-A token is a (cell, digit) pair. It belongs to four units: the same digit in its row, its column
-and its box, and the other digits of its cell. It sends each unit a learned message, and hears the
+A token is a (cell, digit) pair. It belongs to four units: the same digit in its row, its column and
+its box, and the other digits of its cell. It sends each unit a learned message, and receives the
 log-mean-exp of what the unit's other members sent. Only these memberships are given; what the
 messages mean, and what follows from them, is learned.
 

@@ -86,7 +86,8 @@ def _all_reduce(world: World) -> str:
     sent = 2 * (world.size - 1) / world.size * size  # by each rank, in a ring
     return (
         f"{dist.get_backend()}: {size / 1e6:.0f} MB in {seconds * 1e3:.1f} ms, "
-        f"{8 * sent / seconds / 1e9:.2f} Gbit/s a rank; one number in {latency * 1e3:.2f} ms"
+        f"{8 * sent / seconds / 1e9:.2f} Gbit/s per rank; one number in "
+        f"{latency * 1e3:.2f} ms"
     )
 
 

@@ -1,4 +1,4 @@
-"""The parts of `cmm check` that run a model. Each is a collective, and raises on all ranks."""
+"""The parts of `cmm check` that run a model. Every rank calls them, and every rank raises."""
 
 import hashlib
 import math
@@ -171,6 +171,6 @@ def measure(config: Config, world: World) -> str:
     return (
         f"{task}, {precision}, {'compiled' if execution.compile else 'not compiled'}: "
         f"{work / statistics.median(seconds):,.1f} sample-segments/s and a peak of "
-        f"{peak / 1e6:,.0f} MB a rank; cmm plan gives {work / plan.seconds:,.0f} on "
+        f"{peak / 1e6:,.0f} MB per rank; cmm plan gives {work / plan.seconds:,.0f} on "
         f"{world.size} x {name} before network time, and {plan.peak_bytes / 1e6:,.0f} MB"
     )

@@ -1,6 +1,6 @@
 """The recursion as an ONNX graph with a loop.
 
-Unrolled, 16 segments are up to a thousand calls, which take minutes to trace. So one cycle is
+Unrolled, 16 segments are up to a thousand block calls, which take minutes to trace. So one cycle is
 traced, between two marks, and the nodes between the marks then become the body of a Loop.
 """
 

@@ -99,7 +99,9 @@ def _onnx_errors(
             errors[:count] = np.maximum(errors[:count], np.abs(found - expected[:count]).max(1))
     except Exception as error:  # onnxruntime's errors share no other class
         cause = " ".join(str(error).split())[:400]
-        raise CmmError(f"onnxruntime cannot run the export, so none is written: {cause}") from None
+        raise CmmError(
+            f"onnxruntime cannot run the export, so no file is written: {cause}"
+        ) from None
     return errors
 
 
@@ -125,18 +127,19 @@ def _checked(network: Network, cycles: int) -> tuple[onnx.ModelProto, float]:
         allowed = TOLERANCE + _MARGIN * np.stack([own, own_early])
         if not (np.stack([errors, early]) <= allowed).all():
             raise CmmError(
-                f"the export's logits differ from ours by {max(errors.max(), early.max()):.2g}, so "
-                f"none is written. Does the mixer {network.config.mixer} compute outside torch, "
-                "or keep anything between calls?"
+                f"the export's logits differ from ours by {max(errors.max(), early.max()):.2g}, "
+                f"so no file is written. Check that the mixer {network.config.mixer} computes "
+                "only with torch and keeps no state between block calls"
             )
         log.warning(
-            f"the file's logits are not within {TOLERANCE:g} of ours, because this model magnifies "
-            f"rounding: that alone moves our own by {own.max():.2g}"
+            f"the file's logits are not within {TOLERANCE:g} of ours, because this model "
+            f"magnifies rounding: rounding alone changes our own logits by {own.max():.2g}"
         )
     if not graph.takes_any_batch(traced):
         log.warning(
-            f"the mixer {network.config.mixer} fixes its batch size, as `len(h)` does and "
-            "`h.shape[0]` does not. The file takes any batch, but works a puzzle at a time"
+            f"the mixer {network.config.mixer} fixes its batch size when it is traced, so the "
+            "file takes any batch but works on a puzzle at a time. To avoid this, write "
+            "`h.shape[0]` and not `len(h)`"
         )
     return model, float(errors.max())
 

@@ -47,10 +47,11 @@ class Estimator(MemoryEstimator):
         network, weights = self.network, self.weight_bytes
         shared_layer = FLOAT_BYTES * network.get_parameter(network.last_shared_layer).numel()
         stage, segments = config.engine.zero_stage, config.train.segments_per_step
-        passes, ring = segments * layout.micro_batches, (ranks - 1) / ranks
-        reductions = passes if stage >= 2 else 1
+        backwards, ring = segments * layout.micro_batches, (ranks - 1) / ranks
+        reductions = backwards if stage >= 2 else 1
         gradients = reductions * ring * weights * (1 if stage == 3 else 2)
-        gatherings = [0, 1, 1, passes + 1][stage]  # ZeRO 3 gathers for each pass and the EMA
+        # ZeRO 3 gathers the weights for each micro-batch and for the EMA.
+        gatherings = [0, 1, 1, backwards + 1][stage]
         sizes = {"state": self.state_bytes, "tokens": 2 * self.task.seq_len}
         rows = [sizes[what] for n in config.loss.active if (what := traits("loss", n).gathers)]
         rows *= layout.gathers * segments

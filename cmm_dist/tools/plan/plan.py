@@ -116,8 +116,9 @@ def make_plan(
             advice.append("engine.activation_checkpointing=false also fits, and is faster")
     if traffic.repulsion > sum(traffic) / 2:
         advice.append(
-            "Most bytes sent are z_H for the repulsion. A loss.repulsion_group that divides "
-            f"a rank's {len(layout.shares[0])} slots, or is much smaller, spares them"
+            "Most bytes sent are z_H for the repulsion. To avoid them, choose a "
+            f"loss.repulsion_group that divides a rank's {len(layout.shares[0])} slots, or that "
+            "is much smaller"
         )
     steps, flops = Schedule(config, puzzles).total_steps, estimator.flops_per_slot(trace)
     return {
@@ -164,22 +165,22 @@ def render_plan(plan: dict[str, Any]) -> str:
     lines = [
         "Every figure is an estimate; none was measured on a GPU.",
         f"{plan['task']} ({plan['data']}), {plan['parameters']:,} parameters, {plan['precision']}",
-        f"{plan['ranks']} x {gpu}, {plan['slots']} slots a rank, micro-batches: "
+        f"{plan['ranks']} x {gpu}, {plan['slots']} slots per rank, micro-batches: "
         f"{plan['micro_batches']}",
-        "\nMemory a rank",
+        "\nMemory per rank",
         *megabytes(plan["memory_bytes"]),
         f"  It {'fits' if plan['fits'] else 'does NOT fit'} the {gpu}'s "
         f"{plan['gpu_bytes'] / 2**30:g} GiB.",
-        f"\nArithmetic: {plan['flops_per_step']:.3g} FLOPs a step, {plan['steps']:,} steps, "
+        f"\nArithmetic: {plan['flops_per_step']:.3g} FLOPs per step, {plan['steps']:,} steps, "
         f"{plan['flops']:.3g} FLOPs in all",
         f"\nA rank's step, with products at {cluster['utilisation']:.0%} of the {gpu}'s peak and "
-        f"{cluster['launch_us']:g} us a launch",
+        f"{cluster['launch_us']:g} us per launch",
         f"{'launches':>23}  elementwise GB  s: products  elementwise     launches       in all",
         *(computing(way, work) for way, work in plan["computing_per_step"].items()),
         f"\nSent by a rank in an average step, in {plan['collectives_per_step']:.4g} collectives",
         *megabytes(plan["bytes_sent_per_step"]),
-        f"\nTime with {cluster['gigabits']:g} Gbit/s and {cluster['latency_us']:g} us a hop",
-        "  ranks  slots  MB sent  s a step    hours  efficiency  s uncompiled",
+        f"\nTime with {cluster['gigabits']:g} Gbit/s and {cluster['latency_us']:g} us per hop",
+        "  ranks  slots  MB sent    s/step    hours  efficiency  s uncompiled",
         *(
             f"{row['ranks']:>7}{row['slots']:>7}{row['bytes_sent'] / 1e6:>9,.1f}"
             f"{row['seconds_per_step']:>10.2f}{row['hours']:>9,.1f}{row['efficiency']:>12.0%}"

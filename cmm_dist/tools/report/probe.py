@@ -22,9 +22,9 @@ from cmm_dist.tools.report import drawing
 from cmm_dist.tools.report.charts import Chart, residual_chart
 from cmm_dist.tools.report.subjects import Subject
 
-# How many numbers may pass through a block for one run. It takes a few seconds of a CPU core.
+# How many numbers the block calls may output for one run. That takes a CPU core a few seconds.
 _BUDGET = 1.7e7
-_BUDGET_OF_A_MODEL = 16 * _BUDGET  # a model alone has little else to show
+_BUDGET_OF_A_MODEL = 16 * _BUDGET  # a report on a model has little else to show
 _SPLITS = ("validation", "test")
 _FEWEST_PUZZLES, _MOST_PUZZLES, _FEWEST_SEGMENTS = 2, 64, 4
 _SINGULAR_VALUE_COST = 40  # in segments
@@ -47,10 +47,10 @@ def affordable(work: int, segments: int, puzzles: int | None, budget: float = _B
     """`work` is that of one segment of one puzzle. Given `puzzles`, nothing is left out."""
     if puzzles:
         return Effort(puzzles, segments, min(puzzles, 4))
-    passes = int(budget // work)
-    puzzles = min(_MOST_PUZZLES, max(_FEWEST_PUZZLES, passes // segments))
-    followed = min(segments, max(_FEWEST_SEGMENTS, passes // puzzles))
-    return Effort(puzzles, followed, int(_SINGULAR_VALUE_COST * segments <= passes))
+    segment_budget = int(budget // work)
+    puzzles = min(_MOST_PUZZLES, max(_FEWEST_PUZZLES, segment_budget // segments))
+    followed = min(segments, max(_FEWEST_SEGMENTS, segment_budget // puzzles))
+    return Effort(puzzles, followed, int(_SINGULAR_VALUE_COST * segments <= segment_budget))
 
 
 def _locate_data(subject: Subject, data: str | None) -> tuple[Path | None, str | None]:

@@ -111,7 +111,9 @@ def _add_references(material: Material) -> None:
             on_test = folder.is_run() and evaluation_split(folder) == "test"
             material.references[f"{name} (reference{', test puzzles' * on_test})"] = rows
         else:
-            material.left_out.append(f"run.compare_with={name}, which is no run with evaluations.")
+            material.left_out.append(
+                f"run.compare_with={name}, which is not a run with evaluations."
+            )
 
 
 def is_model(name: str) -> bool:

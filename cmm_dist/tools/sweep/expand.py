@@ -93,7 +93,10 @@ def _cells(file: _File) -> list[tuple[str, Settings]]:
             raise UserError(f"{key} is both in the grid and in variant {clashing[0]}; keep one")
     count = len(variants) * math.prod(map(len, grid.values())) * len(file.seeds or [0])
     if count > MAX_RUNS:
-        raise UserError(f"it makes {count:,} runs, and the limit is {MAX_RUNS:,}; split it")
+        raise UserError(
+            f"the sweep makes {count:,} runs, and the limit is {MAX_RUNS:,}; split it into "
+            "several files"
+        )
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     return [
         (_cell_name(name, point), settings | point)

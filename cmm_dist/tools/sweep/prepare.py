@@ -68,8 +68,8 @@ def _require_split(job: Job, manifest: Manifest, scoring: Scoring) -> None:
     remedy = "Build the shards with --test"
     if scoring.split == "validation":
         remedy = (
-            "Build the shards with --validation N. For a final result, by which you choose no "
-            "settings, write `score: {split: test}`"
+            "Build the shards with --validation N. If this is a final result and you will not "
+            "choose settings by it, write `score: {split: test}`"
         )
     raise UserError(
         f"`score:` needs {scoring.split} puzzles, and {job.config.data.path} has none. {remedy}"

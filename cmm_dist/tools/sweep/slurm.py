@@ -31,7 +31,8 @@ def require_slurm(flags: Sequence[str]) -> None:
         exported = flag.partition("=")[2] or value
         if flag.partition("=")[0] == "--export" and not exported.upper().startswith("ALL"):
             raise UserError(
-                "the jobs find their runs through the environment; use --export=ALL,..."
+                "the jobs find their runs through environment variables, so --export must begin "
+                "with ALL; use --export=ALL,..."
             )
     if not shutil.which("sbatch"):
         raise UserError("there is no sbatch here; go to a login node, or leave out --slurm")

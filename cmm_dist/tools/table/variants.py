@@ -197,7 +197,7 @@ class Table:
         for split in _SCORED:
             if shown & {split, "dynamics"} and (count := counts(f"{split}/puzzles")):
                 segments = counts(f"{split}/segments")
-                parts.append(f"{split}: {count} {split} puzzles, one run of {segments} segments.")
+                parts.append(f"{split}: {count} {split} puzzles, one try of {segments} segments.")
         if "dynamics" in shown:
             parts.append(f"Dynamics: at the last segment, on {counts('dynamics/puzzles')} of them.")
         overlaps = (item for variant in self.variants for item in self._overlaps(variant).items())
