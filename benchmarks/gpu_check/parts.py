@@ -146,10 +146,10 @@ def precision(name: str, machine: Machine) -> Part:
     yield json.loads(out.read_bytes()) | {"data": data.name if machine.puzzles else "generated"}
 
 
-def _losses(run: RunFolder) -> dict[int, float]:
-    """By step. A line that is still being written is left out."""
+def _metrics(run: RunFolder) -> dict[int, dict[str, Any]]:
+    """The logged rows by step. A line that is still being written is left out."""
     lines = (run.path / "metrics.jsonl").read_text().split("\n")[:-1]
-    return {row["step"]: row["loss/total"] for row in map(json.loads, lines)}
+    return {row["step"]: row for row in map(json.loads, lines)}
 
 
 def kill_and_resume(stage: int, machine: Machine) -> Part:
@@ -162,14 +162,16 @@ def kill_and_resume(stage: int, machine: Machine) -> Part:
     with machine.trainer(preset, words, machine.ranks) as worker:  # leaving it sends SIGKILL
         worker.step_seconds(_KILLED_STEP - Worker.WARM_UP_STEPS)
         deadline = time.monotonic() + 60  # a thread writes the files
-        while not (run.checkpoints() and _KILLED_STEP in _losses(run)):
+        while not (run.checkpoints() and _KILLED_STEP in _metrics(run)):
             if time.monotonic() > deadline:
                 raise RuntimeError(f"the run has no checkpoint, or did not log step {_KILLED_STEP}")
             time.sleep(0.1)
-    before = _losses(run)
+    before = _metrics(run)
     machine.python("cmm_dist", "train", f"--config={preset}", f"--ranks={machine.ranks}", *words)
-    after, steps = _losses(run), range(_SAVED_STEP + 1, _KILLED_STEP + 1)
-    pairs = [(before[step], after[step]) for step in steps]
+    after, steps = _metrics(run), range(_SAVED_STEP + 1, _KILLED_STEP + 1)
+    if before[_SAVED_STEP] != after[_SAVED_STEP]:  # a row holds its time, which never repeats
+        raise RuntimeError("the second run began anew, and did not resume from the checkpoint")
+    pairs = [(before[step]["loss/total"], after[step]["loss/total"]) for step in steps]
     same = all(math.isclose(*pair, rel_tol=_RESUME_TOLERANCE) for pair in pairs)
     exact = all(first == second for first, second in pairs)
     yield {
