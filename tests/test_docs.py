@@ -13,7 +13,8 @@ from cmm_dist.config.loader import load_config, presets
 from cmm_dist.config.slots import lay_out
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PATTERNS = ["README.md", "CHANGELOG.md", "docs/**/*.md", "cmm_dist/shipped/*/README.md"]
+PAGES = [path for pattern in PATTERNS for path in sorted(ROOT.glob(pattern))]
 
 
 def page(name):
@@ -21,9 +22,10 @@ def page(name):
 
 
 def test_every_row_of_the_papers_tables_resolves_to_a_run_of_its_own():
-    tables = page("paper-tables.md").split("\n## ")[1:]
+    text = page("reference/paper-tables.md")
+    tables = text.split("\n## ")[1:]
     commands = [re.findall(r"\| `([-$].*)` \|", table) for table in tables]
-    variables = dict(re.findall(r'^(\w+)="(.*)"$', page("paper-tables.md"), re.MULTILINE))
+    variables = dict(re.findall(r'^(\w+)="(.*)"$', text, re.MULTILINE))
     configs = []
     for command in (command for table in commands for command in table):
         args = parse_arguments(["train", *Template(command).substitute(variables).split()])
@@ -34,24 +36,44 @@ def test_every_row_of_the_papers_tables_resolves_to_a_run_of_its_own():
     assert len({config.run.dir for config in configs}) == len(configs)
 
 
-def test_the_method_page_names_functions_that_exist():
-    equations = page("method.md").split("## Equations")[1].split("\n## ")[0]
-    names = re.findall(r"`(\w+\.[\w.]+)`", equations)
+@pytest.mark.parametrize(
+    ("name", "start", "end"),
+    [("method.md", "## Equations", "## The objective"), ("training-step.md", "## ", "## Rules")],
+)
+def test_the_guides_to_the_code_name_functions_that_exist(name, start, end):
+    text = page(name).split(start, 1)[1].split(end)[0]
+    dotted = re.findall(r"`(\w+\.[\w.]+)`", text)
+    functions = [name for name in dotted if not name.startswith(("train.", "loss."))]
 
-    assert len(names) > 20
-    for name in names:
-        assert callable(pkgutil.resolve_name(f"cmm_dist.{name}"))
+    assert len(functions) > 20
+    for function in functions:
+        assert callable(pkgutil.resolve_name(f"cmm_dist.{function}"))
 
 
 def test_every_preset_is_documented():
     assert [name for name in presets() if f"`{name}`" not in page("training.md")] == []
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
-def test_links_lead_to_files(path):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", path.read_text())
+def anchors(path):
+    """The names that GitHub gives to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
-    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_links_lead_to_files_and_headings(path):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text()):
+        target = path.parent / file if file else path
+
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    pages = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md")]
+
+    assert [name for name in pages if f"]({name})" not in readme] == []
 
 
 def test_the_python_page_describes_everything_that_the_package_exports():

@@ -85,7 +85,7 @@ def _settings(stage: int, clip_norm: float, parameters: int) -> dict[str, Any]:
         "stage": stage,
         "reduce_bucket_size": bucket,
         "allgather_bucket_size": bucket,
-        "overlap_comm": False,
+        "overlap_comm": False,  # in DeepSpeed 0.20 it makes the host wait for the GPU
     }
     if stage == 3:
         zero["stage3_param_persistence_threshold"] = 0

@@ -1,8 +1,9 @@
 """Runs a network: embeds the puzzles, repeats the update rule, and reads the answer.
 
-A *block call* applies F once. A *cycle* is what the update rule in `rules.py` does, normally N_L
-calls for z_L and one for z_H. A *segment* is N_H cycles, after which the loss is computed and a
-puzzle may halt. States are [B, S, D]: puzzles, tokens and width.
+The network F is a stack of blocks, and a *block call* runs one of them once. A *cycle* is what the
+update rule in `rules.py` does, which is normally to update z_L with F N_L times and then z_H once.
+A *segment* is N_H cycles, after which the loss is computed and a puzzle may halt. A segment thus
+has N_H (N_L + 1) `model.layers` block calls. States are [B, S, D]: puzzles, tokens and width.
 """
 
 import copy
@@ -231,7 +232,7 @@ class Recursion:
         """N_H cycles.
 
         With `draws` there is noise: the model's own, unless `noise` is given. It follows every
-        block call, or it is held: added to x once, so that it pulls one way for the whole segment.
+        update, or it is held: added to x once, so that it pulls one way for the whole segment.
         `full_gradient` differentiates every call, whatever `model.gradient` says.
         """
         return self.last_two_states(state, x, draws, noise, full_gradient, training)[1]
@@ -308,7 +309,7 @@ class Recursion:
 
 
 def _hold_noise(x: Tensor, draws: Draws | None, noise: NoiseConfig) -> tuple[Tensor, NoiseConfig]:
-    """Adds held noise to x. Also returns the noise that is left for the block calls."""
+    """Adds held noise to x. Also returns the noise that is left for the updates of the state."""
     if draws and noise.enabled and noise.kind == "held":
         return torch.add(x, draws.normal(x), alpha=noise.sigma), NoiseConfig()
     return x, noise

@@ -68,7 +68,7 @@ class AdamAtan2(torch.optim.Optimizer):
                 continue
             states = [self._state_of(p) for p in parameters]
             for state in states:
-                state["step"] += 1
+                state["step"] += 1  # adam-atan2 0.0.3's kernel expects the count already raised
             self._kernel(
                 parameters,
                 [p.grad for p in parameters],
