@@ -51,9 +51,9 @@ def preset_for(part: str) -> str:
     return _MAIN_PRESETS[0]
 
 
-def _with_only(term: str | None, config: Config) -> Config:
+def _with_only(term: str, config: Config) -> Config:
     weights: Any = config.loss.terms
-    only = {name: float(name == term) for name in [*weights.model_dump(), *filter(None, [term])]}
+    only = {name: float(name == term) for name in [*weights.model_dump(), term]}
     loss = config.loss.model_copy(update={"terms": weights.model_copy(update=only)})
     return config.model_copy(update={"loss": loss})
 
@@ -67,7 +67,7 @@ def run(part: str, settings: list[str], alter: Callable[[str], str] = str) -> tu
     layout, network = lay_out(config, 1), network_to_train(config, benchmark_task(config))
     execution = Execution.of_training(config.engine, torch.float16, compile=is_mixer, on_gpu=False)
     recursion = Recursion(network, replace(execution, compile_terms=not is_mixer))
-    config = _with_only(None if is_mixer else part, config)
+    config = _with_only("lm" if is_mixer else part, config)  # for a mixer, no term is compiled
     slots, interpreter = layout.pieces(0)[0], Interpreter("v100", alter)
     dry_run = DryRun(config, layout, slots, network, execution.state_dtype, cpu)
     with compiled_by(interpreter):
