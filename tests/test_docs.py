@@ -2,6 +2,7 @@
 
 import pkgutil
 import re
+import shlex
 from pathlib import Path
 from string import Template
 
@@ -80,3 +81,12 @@ def test_the_python_page_describes_everything_that_the_package_exports():
     names = set(cmm_dist.__all__) - {"__version__"}
 
     assert [name for name in names if f"`{name}(" not in page("python.md")] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
+def test_the_commands_in_examples_have_valid_flags(path):
+    blocks = re.findall(r"^```(?:sh|bash)\n(.*?)^```", path.read_text(), re.MULTILINE | re.DOTALL)
+
+    for command in re.findall(r"^cmm (.*)", "".join(blocks).replace("\\\n", ""), re.MULTILINE):
+        words = shlex.split(re.split(r" [|>] ", command)[0], comments=True)
+        assert parse_arguments(words).command == words[0]
