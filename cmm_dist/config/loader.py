@@ -1,7 +1,7 @@
-"""Settings from a preset or YAML file and the command line: defaults < `base:` < file < key=value.
+"""Load settings. Later sources win: the defaults, a file's `base:`, the file, and key=value.
 
-YAML scalars are kept as text and typed by the schema. YAML 1.1 would read `1e-4` as a string,
-`010` as eight and a run called `no` as False.
+YAML scalars are kept as text and typed by the schema. YAML 1.1 would read `1e-4` as a string, `010`
+as eight and a run called `no` as False.
 """
 
 import json

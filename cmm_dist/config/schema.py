@@ -540,7 +540,7 @@ class Config(Section):
 
 def described_settings(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
     """Return the field of each setting by its dotted key. A table of options counts as one."""
-    fields = {}
+    fields: dict[str, FieldInfo] = {}
     for name, info in section.model_fields.items():
         if isinstance(info.default, Section) and not info.description:
             fields |= described_settings(type(info.default), f"{prefix}{name}.")

@@ -10,5 +10,5 @@ def swiglu_width(inputs: int, expansion: float, multiple: int = 256) -> int:
 
 
 def calls_per_segment(model: ModelConfig) -> int:
-    """Applications of F in one segment."""
+    """Return how often a segment applies F. Each application is `model.layers` block calls."""
     return model.h_cycles * (model.l_cycles + 1)

@@ -1,4 +1,4 @@
-"""What every rank must have in common, and the refusal when one differs. No torch."""
+"""Check that all ranks have the same settings, data and software. Imports no torch."""
 
 import hashlib
 import os

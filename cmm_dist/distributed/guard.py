@@ -1,7 +1,7 @@
-"""A process that kills its rank once that has stood still for so many seconds.
+"""A helper process that kills its rank if the rank freezes.
 
-A rank that is frozen whole cannot run its own watchdog, and a job is restarted only once a rank
-has ended. The rank shows that it lives by writing to our standard input.
+A completely frozen rank cannot run its own watchdog, and a job is restarted only after a rank has
+ended. The rank shows that it is alive by writing to this process's standard input.
 """
 
 import os
@@ -13,7 +13,7 @@ import sys
 def guard(rank: int, seconds: float) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
-    silent = 0  # counted, not read off the clock: a job that is suspended whole does not hang
+    silent = 0  # counted in seconds of our own, so that a suspended job is not taken for a hang
     while os.getppid() == rank:
         if silent > seconds:
             os.kill(rank, signal.SIGKILL)

@@ -19,7 +19,7 @@ STOP_FILE = "CMM_STOP_FILE"  # Slurm's signals reach the batch shell, which touc
 SLURM_SIGNALS = tuple(number for number in STOP_SIGNALS if number != signal.SIGINT)
 _TICK_S = 0.25
 _FILE_POLL_S = 1.0
-_GUARD_WAITS_LONGER_S = 10  # than the watchdog, whose message is the better one
+_GUARD_WAITS_LONGER_S = 10  # the guard waits longer than the watchdog, whose message says more
 
 
 class Interrupts:
@@ -73,7 +73,7 @@ class Interrupts:
 
     def _tick(self, show_life: Callable[[], None]) -> None:
         stop_file, next_poll = os.environ.get(STOP_FILE), 0.0
-        # Ticks, not the clock: the hours that a job spends suspended are no hang.
+        # We count ticks and do not read the clock, so that a suspended job is not taken for a hang.
         while not self._done.wait(_TICK_S):
             show_life()
             if self._parent is not None and os.getppid() != self._parent:

@@ -1,8 +1,9 @@
-"""How the ranks of one start find each other, and how they hear that the job is over.
+"""The rendezvous of the ranks, and how a fatal error on one node reaches the others.
 
 `accelerate launch --max_restarts` keeps one key-value store for all its starts, and each node
 counts its own restarts. torch 2.13 would read the addresses that an earlier start left there. So
-rank 0 calls the roll under a fresh token, and that token sets this start's keys apart.
+rank 0 publishes a fresh token, every rank registers under it, and the token is the prefix of this
+start's keys.
 """
 
 import json
@@ -23,7 +24,7 @@ from cmm_dist.errors import TransientError
 _TOKEN, _VERDICT, _HEARD = "cmm/token", "cmm/verdict", "cmm/heard"
 # After a timeout, torch 2.13's NCCL backend sets this key under no prefix, and aborts on seeing it.
 _NCCL_GAVE_UP = "exception_dump"
-_ROLL_CALL_S = 5  # then it begins again, so that a rank which answered and died does not count
+_ROLL_CALL_S = 5  # a new round then begins, so that a rank which answered and died is not counted
 _LAST_WORDS_S = 5
 _POLL_S = 0.02
 

@@ -38,7 +38,7 @@ class World:
         return self.rank == 0
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """In place."""
+        """Sum the tensor over all ranks, in place."""
         if self.size > 1:
             dist.all_reduce(tensor)
         return tensor
@@ -128,7 +128,7 @@ def _warn_of_ignored_flags(config: EngineConfig) -> None:
 
 
 def _true_of_all(store: dist.Store, rank: int, size: int, own: bool) -> bool:
-    """Before there are collectives."""
+    """Return whether `own` is true on every rank. It works before the process group exists."""
     store.set(f"vote/{rank}", "1" if own else "0")
     return all(store.get(f"vote/{other}") == b"1" for other in range(size))
 

@@ -1,4 +1,4 @@
-"""Checkpoints on disk. They know no world size or ZeRO stage, and appear whole or not at all."""
+"""Write and read checkpoints. They are atomic, and independent of world size and ZeRO stage."""
 
 import hashlib
 import json

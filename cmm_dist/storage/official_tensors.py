@@ -21,7 +21,7 @@ _DEPTH = 2
 
 
 def read_tensors(path: Path, key: str | None = None) -> dict[str, Tensor]:
-    """By their names without wrappers. `key` chooses among several sets of weights."""
+    """Return the tensors by name, without wrappers' prefixes. `key` picks one set of weights."""
     stored = _load(path)
     found = dict(_state_dicts(stored)) or {"": stored}
     if key is not None and key not in found:
@@ -54,7 +54,7 @@ def _bare(name: object) -> str:
 def _state_dicts(
     stored: Mapping[Any, Any], place: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, Mapping[Any, Any]]]:
-    """An optimizer's state is none: where it has the weights' names, they name no tensors."""
+    """Yield each nested state dict with its key. An optimizer's state is not one of them."""
     if any(_bare(name) in _LANDMARKS and isinstance(v, Tensor) for name, v in stored.items()):
         yield ".".join(place), stored
     elif len(place) < _DEPTH:

@@ -1,4 +1,4 @@
-"""What a model folder holds for people: a card for the hub, and its plugins' code. No torch."""
+"""Write a model folder's README.md for the hub, and copies of its plugins. Imports no torch."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What a task is, and how one is found. Each built-in task has a folder here."""
+"""Look up tasks by name. The base class is in `base.py`, and each built-in task has a folder."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -8,7 +8,7 @@ from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import Task
 
 SAMPLE = 7  # puzzles; no board has so many cells, so the two axes cannot be mixed up
-_TAKEN = {  # our scores, and what stands beside them in reports and in a model's notes
+_TAKEN = {  # the built-in scores, and the other keys of reports and of a model's notes
     *("exact", "cell", "blank_cell", "valid", "halting", "lost", "eased", "puzzles", "protocol"),
     *("intervals", "scores", "headline", "segments", "seconds", "step", "source", "size", "task"),
 }
@@ -32,10 +32,13 @@ def _check_names(task: Task) -> None:
         raise UserError(f"`metrics` and `ranked_by` of the task {task.name} must be lists of names")
     for name in task.metrics:
         if name in (*_TAKEN, task.valid_name):
-            raise UserError(f"the metric `{name}` of {task.name} has a built-in's name; rename it")
+            raise UserError(
+                f"the metric `{name}` of {task.name} has a built-in's name, which the report "
+                "already uses; rename it"
+            )
         if not callable(getattr(task, name, None)):
             raise UserError(
-                f"`metrics` of {task.name} names `{name}`, which is no method of that task"
+                f"`metrics` of {task.name} names `{name}`, which is not a method of that task"
             )
     known = ["exact", "cell", "halting", *["blank_cell"] * task.has_clues, *task.metrics]
     known += dict.fromkeys(["valid", task.valid_name] * task.has("check"))
@@ -92,7 +95,7 @@ def checked_pairs(
 
 
 def check_stored(task: Task, where: str, questions: np.ndarray, labels: np.ndarray) -> None:
-    """Puzzles that an earlier state of the task's code may have made."""
+    """Check stored puzzles, which an earlier version of the task's code may have made."""
     if questions.max() >= task.question_tokens or labels.max() >= task.vocab_size:
         raise UserError(f"{where} holds tokens beyond those of {task}; build the shards again")
     require_accepted(task, f"{where} holds", questions, labels)

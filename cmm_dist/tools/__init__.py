@@ -1,1 +1,1 @@
-"""What is done around a run: sweeps, reports, tables, plans, checks and exports."""
+"""The tools around training: evaluation, sweeps, reports, tables, plans, checks and exports."""

@@ -1,4 +1,4 @@
-"""Checks of the training data: it exists, the task's code fits it, and what guessing scores."""
+"""Check that the training data exists and fits the task's code, and find the score of guessing."""
 
 import math
 from collections.abc import Mapping

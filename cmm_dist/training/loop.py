@@ -34,7 +34,7 @@ from cmm_dist.training.trainer import Diverged, Trainer
 from cmm_dist.training.unused_settings import check_settings
 from cmm_dist.utils.log import log
 
-_FEWEST_STEPS = 50  # a shorter run is a trial of the set-up, and nobody expects it to learn
+_FEWEST_STEPS = 50  # a shorter run only tests the set-up, so it is not warned for failing to learn
 
 
 def train(config: Config, manifest: Manifest, world: World, interrupts: Interrupts) -> bool:

@@ -1,4 +1,4 @@
-"""What turns gradients into weights: the optimizer, the fp16 loss scale, and the EMA."""
+"""The optimizer, the fp16 loss scale, and the moving average of the weights (EMA)."""
 
 import copy
 import inspect
@@ -37,7 +37,7 @@ def build_optimizer(
         if (members := [p for name, p in named if (name in EMBEDDING) == embedding])
     ]
     optimizer = _make(config, groups)
-    if config.name not in plugins.BUILT_IN["optimizer"]:  # the tests have tried ours
+    if config.name not in plugins.BUILT_IN["optimizer"]:  # the built-in ones are covered by tests
         stage = 0 if hasattr(optimizer, "on_whole") else zero_stage
         _require_fit(partial(_make, config), config.name, device, stage)
     rates = [group.get("lr", config.lr) for group in optimizer.param_groups]

@@ -1,4 +1,4 @@
-"""What a step measures. It stays on the device until one all-reduce at the step's end."""
+"""A step's losses and counts. They stay on the device until one all-reduce at the step's end."""
 
 import math
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ class StepTally:
         self._measured += torch.stack(list(losses.values())).detach()
 
     def _gradient_norms(self) -> Tensor:
-        """Of the gradients summed over ranks: a mean of local norms is another, larger, number."""
+        """Return the norms of the gradients summed over ranks. Local norms would be too large."""
         if self._gradients is None:
             return torch.zeros_like(self._losses)
         return self._world.sum(self._gradients).double().norm(dim=1)

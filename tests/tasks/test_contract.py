@@ -54,7 +54,7 @@ def test_a_task_that_keeps_its_contract_is_built(tmp_path):
         ({"metrics": ["m"], "m": lambda *_: 0.5}, "`m` of shift must give a number"),
         ({"metrics": ["m"], "m": lambda _, q, b, a: (a == b).sum(1)}, "from 0 to 1 .* gives 16"),
         ({"metrics": ["m"], "m": lambda _, q, b, a: np.full(len(a), np.nan)}, "gives nan"),
-        ({"metrics": ["m"]}, "names `m`, which is no method"),
+        ({"metrics": ["m"]}, "names `m`, which is not a method"),
         ({"metrics": ["exact"], "exact": lambda *_: 0}, "`exact` of shift has a built-in's name"),
         ({"ranked_by": ["exakt"]}, "names `exakt`, and its scores are exact, cell, halting, valid"),
     ],

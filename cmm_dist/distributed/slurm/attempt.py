@@ -1,4 +1,4 @@
-"""One start of a job, as its run folder shows it, and what should follow that start."""
+"""Track one start of a Slurm job in its run folder, and decide whether to requeue it afterwards."""
 
 import json
 from contextlib import suppress
@@ -39,7 +39,7 @@ class Attempt:
     )
 
     def __init__(self, run: RunFolder, job: str, restarts: int) -> None:
-        """Refuses to start a job that Slurm, or we, keep requeueing in vain."""
+        """Raises CmmError if the job has been requeued several times without making progress."""
         self.run, folder = run, run.path.absolute() / ".slurm"
         # Named for this start alone, so that neither a dead job nor a rival one can stop it.
         self.stop_file = folder / f"{job}.{restarts}.stop"

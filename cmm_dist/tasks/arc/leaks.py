@@ -1,4 +1,4 @@
-"""Other tasks that would give an evaluation task's test outputs away."""
+"""Find the tasks that would leak a held-out task's test outputs into training."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

@@ -77,7 +77,7 @@ def _training_pairs(folder: Path, wanted: np.ndarray) -> dict[int, list[Pair]]:
 
 
 def _grid(tokens: np.ndarray) -> np.ndarray:
-    """Wherever on the canvas it was shifted to."""
+    """Return the grid from a canvas of tokens, wherever on the canvas it was placed."""
     canvas = np.array(tokens).reshape(MAX_SIDE, MAX_SIDE)
     rows, columns = np.nonzero(canvas >= BLACK)
     grid = canvas[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]

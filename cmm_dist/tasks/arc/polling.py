@@ -1,4 +1,4 @@
-"""What the network is asked: each test input in each variant."""
+"""Build the network's inputs for a vote: each test input in each variant of its task."""
 
 import typing
 from collections.abc import Iterator, Sequence
@@ -24,7 +24,7 @@ class Table(typing.Protocol):
 
 
 def task_in(catalogue: Catalogue, problem: Problem) -> int | None:
-    """A task of a training set was learned with its test pairs."""
+    """Return the task's index. A task from a training set was learned with its test pairs too."""
     found = catalogue.find(problem.key, problem.name)
     return catalogue.find(problem.for_training().key, problem.name) if found is None else found
 

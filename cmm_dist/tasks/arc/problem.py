@@ -26,7 +26,7 @@ class Problem:
 
     @property
     def side(self) -> int:
-        """Of the smallest canvas that holds it."""
+        """The side of the smallest canvas that holds all of the task's grids."""
         shown = [grid for pair in self.demonstrations for grid in pair]
         return max(max(grid.shape) for grid in (*shown, *self.questions, *self.answers))
 
@@ -44,7 +44,7 @@ class Problem:
         return self.key, *map(to_text, self.questions), "", *map(to_text, self.answers)
 
     def for_training(self) -> "Problem":
-        """With its test pairs among the demonstrations."""
+        """Return this task with its test pairs added to the demonstrations."""
         if not self.questions:
             return self
         pairs = [*self.demonstrations, *self.tests]

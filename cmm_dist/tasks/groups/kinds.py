@@ -77,7 +77,7 @@ def _kind(word: str, side: int) -> Kind:
     form = rf"({'|'.join(BOARDS)})(:\d+)?|({'|'.join(GRAPHS)})(:\d+){{0,2}}"
     if not re.fullmatch(form, word):
         raise UserError(
-            f"{word!r} is no kind of groups that can be generated; list some of "
+            f"{word!r} is not a kind of puzzle that the generator knows; list some of "
             f"{', '.join(BOARDS)}, each with an optional :SIDE, and {' or '.join(GRAPHS)}, with "
             "an optional :NODES or :NODES:COLOURS"
         )

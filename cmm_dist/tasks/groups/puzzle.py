@@ -1,4 +1,4 @@
-"""One puzzle as users give it, and what makes it a bad one."""
+"""One puzzle of groups as a user gives it, and the checks that it is valid."""
 
 import string
 from collections import Counter
@@ -90,7 +90,7 @@ class Puzzle(NamedTuple):
         return Puzzle(self.values, names[self.clues[order]], groups, 0, answer)
 
     def checked(self) -> "Puzzle":
-        """Itself, or else a ParseError."""
+        """Return this puzzle, or raise a ParseError that says why it is invalid."""
         cells = len(self.clues)
         require_within_limits(cells, self.values, self.memberships)
         if len(odd := self.clues[(self.clues < 0) | (self.clues > self.values)]):

@@ -1,4 +1,4 @@
-"""What a GPU can do: from its data sheet, or measured."""
+"""A GPU's memory and speed, from its data sheet or from a measurement."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""A sweep file as runs: base < settings < variant < grid, for each seed."""
+"""Expand a sweep file into runs. Later sources win: base, settings, variant, and then grid."""
 
 import itertools
 import json

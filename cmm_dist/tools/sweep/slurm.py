@@ -16,7 +16,7 @@ from cmm_dist.tools.sweep.plan import Job
 
 
 def batch_script() -> Path:
-    """In the wheel, or else in the checkout."""
+    """Return the path of cmm.sbatch, which is in the wheel or else in the checkout."""
     package = Path(__file__).parents[2]
     for folder in (package / "distributed" / "slurm", package.parent / "slurm"):
         if (script := folder / "cmm.sbatch").is_file():
