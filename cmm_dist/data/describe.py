@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from cmm_dist.data.puzzles import has_label
-from cmm_dist.data.readers.doubts import LABELLED_SEARCHED
 from cmm_dist.data.readers.files import splits_in
 from cmm_dist.data.readers.reader import find_reader
-from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles
+from cmm_dist.data.readers.sources import LABELLED_SEARCHED, PuzzleSource, open_puzzles
 from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest, verify_shards
 from cmm_dist.data.shards.overlap import measure_overlap
 

@@ -43,8 +43,7 @@ def test_an_answer_finds_its_puzzle_across_two_blocks():
 @pytest.mark.parametrize(
     ("lines", "warning"),
     [
-        ([GOOD, "12" + GOOD[2:]], "with more filled in, in 1 of 2 puzzles"),
-        ([f"{GOOD},{ANSWER}", f"..343412..434321,{ANSWER}"], "several solutions to 1 of 2 puzzles"),
+        ([f"{GOOD},{ANSWER}", f"..343412..434321,{ANSWER}"], "several solutions to 1 of 2 "),
         ([GOOD, GOOD], ""),
     ],
 )
@@ -67,11 +66,11 @@ def test_a_long_file_is_searched_for_other_solutions_when_it_is_scored(tmp_path)
     (path := tmp_path / "p").write_text(f"{GOOD},{ANSWER}\n" * 2000 + f"..343412..434321,{ANSWER}")
     with warnings_logged() as warnings:
         read(path, labelled=True, task=sample("sudoku", 4).task)
-    assert [line.split(" puzzles")[0] for line in warnings] == ["several solutions to 1 of 2,001"]
+    assert [line.split(" labelled")[0] for line in warnings] == ["several solutions to 1 of 2,001"]
 
 
 def test_shards_warn_when_they_are_built_and_when_they_are_scored(tmp_path, capsys):
-    (tmp_path / "p.txt").write_text(f"..343412..434321,{ANSWER}\n{GOOD}\n")
+    (tmp_path / "p.txt").write_text(f"..343412..434321,{ANSWER}\n{GOOD},{ANSWER}\n")
     flags = ["--test", tmp_path / "p.txt", "--out", tmp_path / "s"]
     assert cli.main(["shards", *map(str, flags)]) == 0
     with warnings_logged() as warnings:
@@ -85,7 +84,7 @@ def test_shards_warn_when_they_are_built_and_when_they_are_scored(tmp_path, caps
     [
         f"[Puzzle]\n{grid(GOOD)}[State]\n{grid('12' + GOOD[2:])}",
         f"#A me\n[State]\n{grid(ANSWER)}\n[Puzzle]\n{grid(GOOD)}",
-        json.dumps({"start": GOOD, "state": "12" + GOOD[2:]}),
+        json.dumps({"puzzle": GOOD, "state": "12" + GOOD[2:]}),
     ],
 )
 def test_a_saved_state_is_no_puzzle(text):
@@ -141,8 +140,9 @@ def test_a_named_column_may_hold_boards_that_are_smaller_than_4x4():
     assert texts(parse_puzzles("question,answer\nS  G,S oG\n")) == (["S  G"], ["S oG"])
 
 
-def test_a_spreadsheet_may_have_a_column_for_each_cell_of_a_puzzle_and_its_answer():
-    assert texts(parse_puzzles(",".join(GOOD + ANSWER))) == ([GOOD], [ANSWER])
+def test_a_row_with_a_column_for_each_cell_of_a_puzzle_and_its_answer_is_refused():
+    with pytest.raises(UserError, match="line 1: wrong length: 32 cells"):
+        parse_puzzles(",".join(GOOD + ANSWER))
 
 
 def test_a_maze_in_json_may_be_written_in_tokens():
@@ -180,7 +180,6 @@ MARKS = [[cell.replace(".", "2479") for cell in row] for row in rows_of(texts(sa
         (lines(large(range(1, 26)), " "), "25x25 Sudoku"),
         (lines(MARKS, " "), "pencil marks"),
         (lines(MARKS, " ", " "), "pencil marks"),
-        (".#..\n..#.\n#...\n", "grid map"),
     ],
     ids=lambda text: text[:16],
 )
@@ -189,3 +188,8 @@ def test_a_puzzle_of_a_form_that_is_not_read_is_called_what_it_is(tmp_path, text
     (tmp_path / "p").write_text(text)
     with pytest.raises(UserError, match=cause):
         read(tmp_path / "p", skip_bad=skip_bad, task="sudoku" if "Sudoku" in cause else None)
+
+
+def test_a_grid_map_is_asked_for_its_ends():
+    with pytest.raises(UserError, match="line 1: the maze has no start and no goal"):
+        parse_puzzles(".#..\n..#.\n#...\n")

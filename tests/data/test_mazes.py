@@ -69,9 +69,8 @@ def test_the_answer_is_written_into_the_drawing(file, form):
         f"5 9\n{MAZE}\n=========\n{MAZE}",
         f"```\n{MAZE}\n\n{MAZE}\n```".replace("\n", "  \n    "),
         f"{MAZE}\n\n{ANSWER}\n\n{ANSWER}",
-        json.dumps([{"maze": MAZE.split("\n")}, {"maze": MAZE, "solution": ANSWER}]),
     ],
-    ids=["titles", "rules", "indented", "answers", "json"],
+    ids=["titles", "rules", "indented", "answers"],
 )
 def test_a_file_may_hold_several(file, content):
     assert answered(write(file, content)) == [ANSWER] * 2
@@ -109,11 +108,17 @@ def test_posts_walls_and_rooms_are_a_cell_each_and_the_nearest_goal_counts(file,
     assert answered(file) == answered(write(file, answer)) == [answer]
 
 
-def test_a_micromouse_maze_with_no_marks_leads_from_its_corner_to_its_middle(file):
-    (found,) = answered(write(file, swapped("*SG", "   ")(POSTS)))
-    assert found == POSTS.replace("G   G |   |\no * o   o", "    G |   |\no * o   o").replace(
-        "G   G", "     "
-    )
+def test_a_maze_with_no_marks_and_no_gaps_needs_its_ends(file):
+    with pytest.raises(UserError, match=r"no start and no goal; .* --start X,Y"):
+        read(write(file, swapped("*SG", "   ")(POSTS)))
+
+
+def test_a_drawing_in_json_is_refused(file):
+    write(file, json.dumps([{"maze": MAZE.split("\n")}]))
+    with pytest.raises(UserError, match=r"line 1: .* 45 cells.*in a text file, a drawing"):
+        read(file)
+    with pytest.raises(UserError, match="--wall is for a maze that is drawn as text"):
+        read(file, hints={"wall": "#"})
 
 
 GAPS = "#S#######\n#ooo#ooo#\n# #o#o#o#\n# #ooo#o#\n#######G#"

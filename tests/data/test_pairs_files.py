@@ -23,7 +23,6 @@ FILES = {
     "wrapped": json.dumps({"name": "mirror", "data": RECORDS}),
     "columns": json.dumps({"inputs": INPUTS, "labels": OUTPUTS}),
     "pandas' columns": json.dumps({"x": dict(enumerate(INPUTS)), "y": dict(enumerate(OUTPUTS))}),
-    "splits": json.dumps({"train": RECORDS[:1], "test": RECORDS}),
     "lists in a table": "puzzle,solution\n"
     + "".join(f'"{r["input"]}","{r["output"]}"\n' for r in RECORDS),
     "texts": json_lines(
@@ -31,7 +30,6 @@ FILES = {
     ),
     "parquet": parquet(RECORDS),
     "npz": saved(np.savez, INPUTS, OUTPUTS),
-    "npz of splits": saved(np.savez, x_test=INPUTS, y_test=OUTPUTS, x_train=[[1]], y_train=[[1]]),
 }
 
 
@@ -133,7 +131,10 @@ def test_pairs_may_stand_in_two_arrays_or_in_parts(tmp_path):
         ('input,output\n1+1,2\n"2+2,4', "line 3: a quote is never closed"),
         ("input,output\n1+1,2\n9*9,1.23E+15", "line 3: a spreadsheet has turned"),
         ("a\tb\nné\tén".encode("cp1252"), "line 2: a byte is not UTF-8"),
-        ("x,y\n" + "1+1,2\n" * 4 + "2+2,#N/A", "line 6: the output is missing: #N/A"),
+        ("x,y\n" + "1+1,2\n" * 4 + "2+2,#N/A", "line 6: the output is #N/A, in a column of"),
+        (json.dumps({"train": RECORDS, "test": RECORDS}), "lists train, test; give each its own"),
+        (saved(np.savez, x_test=INPUTS, y_test=OUTPUTS), "2 'y_test'; choose with --input-column"),
+        ('{"input": [[1, 2], [3, 4]], "output": 1}', "2 inputs and 0 labels"),
         ("x,y\n1+1,2\n2+2,4\nTotal,6", "line 4: 'Total' begins a row of totals"),
         ("IN: a OUT: b\nIN: b OUT: a\nthe end", "line 3: no input in 'the end'"),
         ('{"input": [1, "n/a"], "output": [1, 2]}', "line 1: the input holds 'n/a'"),

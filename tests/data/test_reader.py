@@ -44,13 +44,11 @@ ANY_TASK = {
     "titled list": ("", lambda q, a: f"Puzzle {len(a)}\n{q}\n"),
     "official": ("source,question,answer,rating\n", lambda q, a: f"x,{q},{a},3\n"),
     "reordered": ("Solutions\tID\tQuizzes\n", lambda q, a: f"{a}\t7\t{q}\n"),
-    "id named puzzle": ("puzzle,board\n", lambda q, a: f"7,{q}\n"),
     "semicolons": ("My set;\n;\nPUZZLE;Solution\n", lambda q, a: f"{q};{a}\n;\n"),
     "dated": ("Made 2024-01-01T10:00\nquestion,answer\n", lambda q, a: f"{q},{a}\n"),
     "quoted": ('"note","question"\n', lambda q, a: f'"a, ""b""\nc","{q}"\n'),
     "spaced": ("id, question, answer\n", lambda q, a: f"1, {q}, {a}\n"),
     "no header": ("", lambda q, a: f"{q},{a}\n"),
-    "answer first": ("", lambda q, a: f"{a};{q}\n"),
     "grids": ("", lambda q, a: grid(q) + "\n"),
     "titled grids": ("", lambda q, a: "Grid 01\n" + grid(q)),
     "separated grids": ("# a set\n", lambda q, a: grid(q) + "========\n"),
@@ -203,6 +201,8 @@ def test_a_grid_that_lacks_a_row_does_not_shift_the_next(file, puzzles, between)
         (b"PK\x03\x04....", "save it as CSV"),
         (gzip.compress(GOOD.encode() * 9)[:-9], "cut-short gzip"),
         (f"{GOOD}\nsee you\n{GOOD}".encode(), "line 2: no puzzle in 'see you'"),
+        (f"puzzle,board\n7,{GOOD}".encode(), "could be puzzle or board.*--input-column"),
+        (f"{ANSWER};{GOOD}".encode(), "line 1: the answer contradicts its question"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -214,8 +214,8 @@ def test_a_file_that_cannot_be_read_says_why(file, content, cause):
 
 def test_stray_quotes_swallow_no_row(file):
     file.write_text(f'name,puzzle\n"a,{GOOD}\nb,{GOOD}\n"c,{GOOD}\n')
-    source = open_puzzles(file, labelled=False, skip_bad=True)
-    assert (sum(map(len, source)), source.skipped) == (1, 2)
+    with pytest.raises(UserError, match="line 2: a quote is never closed"):
+        read(file, skip_bad=True)
 
 
 def test_a_maze_whose_rows_an_editor_trimmed_is_filled_out():

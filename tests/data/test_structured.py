@@ -66,7 +66,6 @@ ANY_TASK = {
     "fenced": lambda q, a: f"```json\n{json.dumps(records(q, a), indent=2)}\n```\n",
     "columns": lambda q, a: json.dumps({"puzzles": q, "solutions": a}),
     "pandas": lambda q, a: json.dumps({"quiz": dict(enumerate(q)), "answer": dict(enumerate(a))}),
-    "by name": lambda q, a: json.dumps({f"day {n}": board for n, board in enumerate(q)}),
     "pairs": lambda q, a: json.dumps(list(zip(q, a, strict=True))),
     "lines": lambda q, a: json_lines(records(q, a)),
     "lines of rows": lambda q, a: json_lines(records(q, a, rows_of)),
@@ -184,7 +183,7 @@ def test_answers_in_the_file_are_the_labels_also_from_a_pipe(monkeypatch, layout
             "line 2: the puzzle has n/a in a cell",
         ),
         (f"quiz,answer\n{GOOD},\n{GOOD},#DIV/0!\n{GOOD},", "line 3: the answer is '#DIV/0!'"),
-        (f"quiz,answer\n{GOOD},\n{GOOD},{ANSWER}.0\n{GOOD},", "line 3: the answer ends in .0"),
+        (f"quiz,answer\n{GOOD},\n{GOOD},{ANSWER}.0\n{GOOD},", "line 3: .* answer has 18 cells"),
         (parquet(records([GOOD, None, GOOD], [ANSWER] * 3)), "row 2: "),
         (
             saved(np.save, [digits(GOOD), np.full((4, 4), 77), digits(GOOD)]),
@@ -210,11 +209,15 @@ def zipped(member, content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (lambda: '{"name": "x", "level": 3}', r"no puzzles under its keys \(name, level\)"),
-        (lambda: json.dumps({"train": [GOOD], "test": [GOOD]}), "the splits train and test"),
+        (lambda: '{"name": "x", "level": 3}', "The columns are 1 'name', 2 'level'"),
+        (lambda: json.dumps({"day 1": GOOD}), "1 'day 1'; choose with --input-column"),
+        (lambda: json.dumps({"columns": ["quiz"], "data": [[GOOD]]}), "1 'columns', 2 'data'"),
+        (lambda: saved(np.save, [[digits(GOOD), digits(ANSWER)]]), r"shape \[1, 2, 4, 4\]"),
+        (lambda: saved(np.save, digits(texts(sample())[0][0])), r"shape \[9, 9\]"),
+        (lambda: json.dumps({"train": [GOOD], "test": [GOOD]}), "the lists train, test"),
         (lambda: json.dumps({"puzzles": [GOOD] * 2, "answers": [ANSWER]}), "no list of as many"),
         (lambda: xlsx([[GOOD]], [[GOOD]]), "puzzles on the sheets"),
-        (lambda: saved(np.savez, a=[1], b=[2]), "holds the arrays a, b"),
+        (lambda: saved(np.savez, a=[1], b=[2]), "has no `inputs`.* 1 'a', 2 'b'"),
         (lambda: saved(np.save, np.ones((2, 9, 9, 9))), r"shape \[2, 9, 9, 9\]"),
         (lambda: zipped("p.csv", GOOD), "zip archive"),
         (lambda: f'<?xml version="1.0"?>{LAUGHS}<a data="&e12;"/>', "defines an entity"),
@@ -230,15 +233,27 @@ def test_a_file_that_cannot_be_read_says_why(file, content, cause):
         read(write(file, content()))
 
 
-def test_empty_rows_between_grids_with_empty_cells_are_not_rows_of_blanks(file):
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("around", ["<a>{}</a>", "<a><name>mine</name>{}</a>", "<a><b>{}</b></a>"])
+@pytest.mark.parametrize("tag", ["game", "sudoku"])
+def test_xml_may_hold_records(tag, around, count):
+    puzzles = sample()[:count]
+    record = f"<{tag} id='7'><puzzle>{{}}</puzzle><answer>{{}}</answer></{tag}>"
+    found = parse_puzzles(around.format("".join(map(record.format, *texts(puzzles)))))
+    assert texts(found) == texts(puzzles)
+
+
+def test_empty_rows_between_grids_with_empty_cells_are_never_read_as_rows_of_blanks(file):
     rows = [row for board in texts(sample())[0] for row in [*digits(board), []]]
     content = xlsx([[digit or None for digit in row] for row in rows])
-    assert np.array_equal(read(write(file, content)).inputs, sample().inputs)
+    with pytest.raises(UserError, match="row 10: this empty row could be a gap or a row of blanks"):
+        read(write(file, content), skip_bad=True)
 
 
-def test_a_folder_with_one_array_stands_for_it(tmp_path):
+def test_a_folder_with_no_file_of_the_split_is_refused(tmp_path):
     write(tmp_path / "puzzles.npy", LAYOUTS["npy"](*texts(sample())))
-    assert np.array_equal(read(tmp_path).inputs, sample().inputs)
+    with pytest.raises(UserError, match=r"has no test puzzles.*name a puzzle file"):
+        read(tmp_path)
 
 
 def test_a_folder_gives_its_split_in_any_format_and_in_parts(tmp_path):

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,26 +21,30 @@ from cmm_dist.tasks.base import UNKNOWN, ParseError
 from cmm_dist.utils.log import log
 from cmm_dist.utils.text import UNDECODED
 
-SAMPLE = 64
+_SAMPLE = 64
 _MOST_CELLS = 2**16
-_FIELDS = {"labels": "the answer", "inputs": "the puzzle"}
-_FINISHED = "the board has no blank; remove it, or put it beside the puzzle that it answers"
+_FINISHED = "the board has no blank; remove it, or put it after the puzzle that it answers"
 
 Encoding = Sequence[int]
 """The numbers that stand for token 1, token 2 and so on."""
-Fit = tuple[float, ...]
-"""How well a sample reads: first its score from 0 to 1, then what breaks a tie."""
+
+
+class _Reading(NamedTuple):
+    """One size and encoding that a file may have. Nothing is read until it is asked for."""
+
+    task: Task
+    sample: Iterator[Block]
+    blocks: Iterator[Block]
+    unit: str
 
 
 class BoardReader(Reader):
-    notation_class = Notation
-
     @functools.cached_property
     def notation(self) -> Notation:
         kind = self.kind
-        blanks = kind.blank + "".join(k for k, v in kind.synonyms.items() if v == kind.blank)
-        symbols = kind.symbols + "".join(kind.synonyms)
-        return self.notation_class(kind.title, symbols, blanks, kind.sizes, kind.landmarks)
+        return Notation(
+            kind.title, kind.symbols + "".join(kind.synonyms), kind.sizes, kind.landmarks
+        )
 
     def encodings(self, task: Task) -> list[Encoding]:
         """The ways to write a board in numbers: as its digits, or as its tokens."""
@@ -59,23 +63,14 @@ class BoardReader(Reader):
         return Layout(self.notation, file, self.given, self.model.size if self.model else 0)
 
     def score(self, file: File) -> float:
-        return found[0][0] if (found := self._open(file)) else 0.0
+        return max((self._fit(reading)[0] for reading in self._readings(file)), default=0.0)
 
     def read(self, file: File) -> Opened | None:
-        if not (found := self._open(file)):
-            return None
-        (score, *_), (task, blocks, unit) = found
-        if score < 0.75 and (cause := self.explain(file)):
-            raise UserError(f"{file.name}: {cause}")
-        return Opened(task, self.with_answers(task, blocks), unit)
-
-    def explain(self, file: File) -> str | None:
-        """One cause for a whole file that reads poorly or not at all, if the task knows one."""
+        if best := max(self._readings(file), key=self._fit, default=None):
+            return Opened(best.task, self.with_answers(best.task, best.blocks), best.unit)
         return None
 
     def diagnose(self, file: File) -> str | None:
-        if cause := self.explain(file):
-            return f"{file.name}: {cause}"
         if file.format == "arrays":
             shapes = " and ".join(str(list(array.shape)) for array in file.head[0][1].values())
             return (
@@ -83,122 +78,80 @@ class BoardReader(Reader):
                 "[n, side, side], with each cell's digit, or its token as HRM and TRM number them"
             )
         for place, item in (layout := self.layout(file)).head:
-            if isinstance(item, ParseError):
-                return f"{layout.file.where(place)}: {item}"
-            if damage := spreadsheet_damage(str(item)):
-                return f"{layout.file.where(place)}: {damage}"
-            for cells in layout.pieces(item) or []:
-                notation = self.notation
-                if notation.looks_like_board(cells) and notation.is_whole(cells) is not False:
-                    wrong = f"wrong length: {len(cells):,} cells, but {self.expected()}"
-                    return f"{layout.file.where(place)}: {wrong}"
+            cause = item if isinstance(item, ParseError) else spreadsheet_damage(str(item))
+            for cells in filter(self.notation.looks_like_board, layout.runs(item) or []):
+                if self.notation.is_whole(cells) is not False:
+                    cause = f"wrong length: {len(cells):,} cells, but {self.expected()}"
+            if cause:
+                return f"{layout.file.where(place)}: {cause}"
         return None
 
-    def _open(self, file: File) -> tuple[Fit, Opened] | None:
-        """Choose the size and the encoding. The blocks are read only when they are asked for."""
+    def _readings(self, file: File) -> Iterator[_Reading]:
         if not self.kind.symbols or file.format in ("picture", "shards"):
-            return None
-        if file.format == "arrays" and any(
-            a.dtype.kind in "biuf" for a in file.head[0][1].values()
-        ):
-            selection, arrays = tables.Columns(file.name, self.given).of_record(file.head[0][1])
+            return
+        if file.format == "arrays":
+            named = file.head[0][1]
+            selection, arrays = tables.Columns(file.name, self.given).of_record(named)
             if not selection:
-                raise UserError(
-                    f"{file.name} holds the arrays {', '.join(file.head[0][1])}; name them "
-                    "`inputs` and `labels`, or choose with --input-column and --output-column"
-                )
-            if selection.inputs[1:] or arrays[selection.inputs[0]].dtype.kind not in "US":
-                return self._open_arrays(file, *selection.take(arrays, ""))
-        if not (layout := self.layout(file)).size:
-            return None
-        task = self.kind(layout.size)
-        sample = list(itertools.islice(layout.entries(whole=False), SAMPLE))
-        is_text = file.format == "lines"
-        fits = [
-            (self._fit(task, _text_blocks(task, encoding, sample)), encoding)
-            for encoding in ([[]] if is_text else self.encodings(task))
-        ]
-        fit, encoding = max(fits, key=lambda found: found[0])
+                raise UserError(f"{file.name} has no `inputs`. {tables.ask_for(list(named))}")
+            if not selection.inputs[1:] and arrays[selection.inputs[0]].dtype.kind in "biuf":
+                yield from self._array_readings(file, *selection.take(arrays))
+                return
+        if (layout := self.layout(file)).size:
+            task, file = self.kind(layout.size), layout.file
+            sample = list(itertools.islice(layout.boards(file.preview()), _SAMPLE))
+            for encoding in [[]] if file.format == "lines" else self.encodings(task):
+                blocks = functools.partial(_text_blocks, task, encoding)
+                yield _Reading(task, blocks(sample), blocks(layout.boards(file)), file.unit)
 
-        def blocks() -> Iterator[Block]:
-            yield from _text_blocks(task, encoding, layout.entries(whole=True))
-
-        return fit, Opened(task, blocks(), layout.file.unit)
-
-    def _open_arrays(
-        self, file: File, inputs: np.ndarray, labels: np.ndarray | None, ratings: np.ndarray | None
-    ) -> tuple[Fit, Opened] | None:
-        if not isinstance(inputs, np.ndarray):
-            raise UserError(f"{file.name}: the puzzles must be in one array")
-        if labels is None and inputs.ndim > 2 and inputs.shape[1] == 2 and inputs.shape[2] > 2:
-            inputs, labels = inputs[:, 0], inputs[:, 1]
-        if labels is not None and (len(labels), labels.size) != (len(inputs), inputs.size):
-            raise UserError(f"the inputs and the labels of {file.name} differ in shape")
-        if any(a is not None and a.dtype.kind not in "biuf" for a in (inputs, labels)):
-            raise UserError(f"{file.name} holds no numbers; save the boards as integers")
-        if (
-            np.asarray(ratings).shape != inputs.shape[:1]
-            or np.asarray(ratings).dtype.kind not in "iuf"
-        ):
+    def _array_readings(
+        self, file: File, inputs: Any, labels: Any, ratings: Any
+    ) -> Iterator[_Reading]:
+        if labels is not None and (labels.size != inputs.size or labels.dtype.kind not in "biuf"):
+            raise UserError(f"the labels of {file.name} must be numbers, shaped like its inputs")
+        if np.shape(ratings) != inputs.shape[:1] or ratings.dtype.kind not in "iuf":
             ratings = None
-        readings = [(inputs, labels, ratings)]
-        if inputs.ndim < 3:  # It may also be a single board.
-            readings.append((inputs[None], None if labels is None else labels[None], None))
-        found = []
-        for arrays in readings:
-            sides = [side for side in arrays[0].shape[1:] if side != 1]
-            size = math.isqrt(cells := math.prod(sides))
-            if sides not in ([size * size], [size, size]) or cells > _MOST_CELLS:
-                continue
-            if size in self.kind.sizes and inputs.size:
-                task = self.kind(size)
-                encodings = self.encodings(task)
-                if file.path and file.path.is_dir():  # The official builders write tokens.
-                    encodings.sort(key=lambda encoding: encoding[0] != 1)
-                for encoding in encodings:
-                    sample = _array_blocks(task, encoding, *arrays, range(len(arrays[0]))[:SAMPLE])
-                    fit = self._fit(task, sample)
-                    found += [(fit, task, encoding, arrays)] if fit[2] else []
-        if not found:
-            return None
-        fit, task, encoding, arrays = max(found, key=lambda reading: reading[0])
+        size = math.isqrt(cells := math.prod(inputs.shape[1:]))
+        if inputs.shape[1:] not in ((size * size,), (size, size)) or not inputs.size:
+            return
+        if size not in self.kind.sizes or cells > _MOST_CELLS:
+            return
+        task, folder = self.kind(size), file.path if file.path and file.path.is_dir() else None
+        # The official builders write tokens, so that encoding wins a tie in their folders.
+        for encoding in sorted(self.encodings(task), key=lambda e: bool(folder and e[0] != 1)):
+            blocks = functools.partial(_array_blocks, task, encoding, inputs, labels, ratings)
+            if len((sample := next(blocks(None, _SAMPLE)))[0]):
+                yield _Reading(
+                    task, iter([sample]), blocks(folder if self.originals else None), "row"
+                )
 
-        def blocks() -> Iterator[Block]:
-            count = len(arrays[0])
-            rows = _originals(file.path, count) if self.originals and file.path else range(count)
-            yield from _array_blocks(task, encoding, *arrays, rows)
-
-        return fit, Opened(task, blocks(), "row")
-
-    def _fit(self, task: Task, blocks: Iterator[Block]) -> Fit:
-        rows, faults = next(blocks, (np.zeros(0, row_type(task)), []))
+    def _fit(self, reading: _Reading) -> tuple[float, ...]:
+        """How well the sample reads: first a score from 0 to 1, then what breaks a tie."""
+        task = reading.task
+        rows, faults = next(reading.sample, (np.zeros(0, row_type(task)), []))
         if not len(rows):
-            return 0.01, 0, 0
+            return (0.01,)
         boards, labelled = rows["inputs"], has_label(rows)
         questions = self.question_of(boards)
         answers = np.where(labelled[:, None], rows["labels"], boards)
         sound = (questions == boards).all(1) & ~labelled
         sound |= np.asarray(task.check(questions, answers), bool) if task.has("check") else True
         sound[list(task.question_faults(questions))] = False
-        score = (len(rows) + sound.sum()) / (2 * (len(rows) + len(faults)))
         # A finished board also reads as a puzzle in which one symbol is blank throughout, so of
         # two encodings that fit equally, the one with fewer blanks is right.
-        is_models = bool(self.model and self.model.size == task.size)
-        return score, is_models, len(rows), -task.blanks(boards).mean()
+        score = (len(rows) + sound.sum()) / (2 * (len(rows) + len(faults)))
+        return score, len(rows), -task.blanks(boards).mean()
 
     def with_answers(self, task: Task, blocks: Iterator[Block]) -> Iterator[Block]:
         """Make each answer that stands among the puzzles the label of the puzzle it completes."""
-        held, waiting = np.zeros(0, row_type(task)), list[Fault]()
-        for rows, faults in itertools.chain(blocks, [(None, list[Fault]())]):
-            is_last, faults, waiting = rows is None, waiting + faults, []
-            rows = held if rows is None else np.concatenate([held, rows]) if len(held) else rows
-            held = rows[:0]
+        held = none = np.zeros(0, row_type(task))
+        for rows, faults in itertools.chain(blocks, [(none, list[Fault]())]):
+            is_full = len(rows) + len(faults) == block_rows(task)
+            rows, held = np.concatenate([held, rows]) if len(held) else rows, none
             if not has_label(rows).all():
                 rows = self._paired(task, rows)
-                if not is_last and not has_label(rows[-1:])[0]:  # Its answer may begin the next.
+                if is_full and not has_label(rows[-1:])[0]:  # Its answer may begin the next block.
                     rows, held = rows[:-1], rows[-1:]
-                    waiting = [fault for fault in faults if fault.place > held["place"][0]]
-                    faults = [fault for fault in faults if fault.place <= held["place"][0]]
                 at = np.flatnonzero(~has_label(rows))
                 questions = self.question_of(boards := rows["inputs"][at])
                 marked = (questions != boards).any(1)  # Such a board is its own label.
@@ -209,30 +162,19 @@ class BoardReader(Reader):
             yield rows, faults
 
     def _paired(self, task: Task, rows: np.ndarray) -> np.ndarray:
-        """An answer labels the puzzle above it, or else the one below, or else the nearest."""
+        """An answer labels the puzzle above it, or else the nearest puzzle that it completes."""
         boards, unlabelled = rows["inputs"], ~has_label(rows)
         answers = unlabelled & self.is_answer(task, boards)
-        puzzles, used = unlabelled & ~answers, np.zeros(len(rows), bool)
-
-        def label(puzzle: np.ndarray, answer: np.ndarray | np.integer) -> None:
-            rows["labels"][puzzle] = boards[answer]
-            puzzles[puzzle], answers[answer], used[answer] = False, False, True
-
-        for step in (-1, 1):
-            at = np.flatnonzero(answers & np.roll(puzzles, -step))
-            at = at[(at + step >= 0) & (at + step < len(rows))]
-            at = at[keeps_clues(task, boards[at + step], boards[at])]
-            label(at + step, at)
+        puzzles, blanks, used = unlabelled & ~answers, task.blanks(boards), []
         for answer in np.flatnonzero(answers):
-            at = np.flatnonzero(puzzles)
-            if len(at := at[keeps_clues(task, boards[at], boards[[answer]])]):
-                label(at[np.abs(at - answer).argmin()], answer)
-        return rows[~used]
-
-
-def keeps_clues(task: Task, questions: np.ndarray, boards: np.ndarray) -> np.ndarray:
-    """bool [n]: which boards are their question with no more than blanks filled in."""
-    return np.asarray(((questions == boards) | task.blanks(questions)).all(1))
+            for at in np.arange(answer)[-1:], np.flatnonzero(puzzles):
+                at = at[puzzles[at] & ((boards[at] == boards[answer]) | blanks[at]).all(1)]
+                if len(at):
+                    nearest = at[np.abs(at - answer).argmin()]
+                    rows["labels"][nearest], puzzles[nearest] = boards[answer], False
+                    used.append(answer)
+                    break
+        return np.delete(rows, used) if used else rows
 
 
 def _text_blocks(task: Task, encoding: Encoding, entries: Iterable[Record]) -> Iterator[Block]:
@@ -259,8 +201,11 @@ def _array_blocks(
     inputs: np.ndarray,
     labels: np.ndarray | None,
     ratings: np.ndarray | None,
-    chosen: Sequence[int] | np.ndarray,
+    augmented: Path | None,
+    limit: int | None = None,
 ) -> Iterator[Block]:
+    """`augmented` is the folder of the arrays, if its variants are to be left out."""
+    chosen = _originals(augmented, len(inputs))[:limit]
     table = np.full(max(encoding) + 3, UNKNOWN, np.uint8)  # The last two: other values, and -1.
     table[list(encoding)] = np.arange(1, len(encoding) + 1)
 
@@ -295,7 +240,7 @@ def _without_unknown(
 ) -> np.ndarray:
     """Move the rows that hold a cell which is no symbol to `faults`."""
     causes = {}
-    for field, what in _FIELDS.items():
+    for field, what in ("labels", "the answer"), ("inputs", "the puzzle"):
         for row in np.flatnonzero(rows[field].max(1) == UNKNOWN):
             at = int(rows[field][row].argmax())
             cell, symbols = given[field][row][at], task.symbols[: task.vocab_size - 1]
@@ -308,9 +253,9 @@ def _without_unknown(
     return without(rows, causes, faults)
 
 
-def _originals(folder: Path, rows: int) -> Sequence[int] | np.ndarray:
+def _originals(folder: Path | None, rows: int) -> Sequence[int] | np.ndarray:
     """The first row of each group in a folder of HRM or TRM. The other rows are its variants."""
-    if not (folder / GROUPS).is_file():
+    if not folder or not (folder / GROUPS).is_file():
         return range(rows)
     firsts = np.array(load_integers(folder / GROUPS, 1), np.int64)
     if (folder / PUZZLES).exists() and len(starts := load_integers(folder / PUZZLES, 1)):

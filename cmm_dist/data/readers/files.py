@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -18,15 +18,7 @@ from cmm_dist.data.shards.manifest import SPLITS, is_shard_folder, read_manifest
 from cmm_dist.data.shards.tars import read_split
 from cmm_dist.errors import UserError
 from cmm_dist.utils.log import log
-from cmm_dist.utils.text import (
-    Peeked,
-    Source,
-    name_of,
-    opened,
-    read_lines,
-    read_pieces,
-    split_lines,
-)
+from cmm_dist.utils.text import Peeked, name_of, opened, read_lines, read_pieces, split_lines
 
 INPUTS, LABELS = "all__inputs.npy", "all__labels.npy"
 GROUPS, PUZZLES = "all__group_indices.npy", "all__puzzle_indices.npy"
@@ -37,12 +29,6 @@ _XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|\w[^<>]*>\s*<)")
 
 Record = tuple[int, Any]
 """A line or row number, and what stands there. A ParseError stands for what could not be read."""
-Warn = Callable[[int, str], None]
-"""`File.warn_once`, or `silent` while only the head is looked at."""
-
-
-def silent(place: int, message: str) -> None:
-    pass
 
 
 @dataclass
@@ -81,8 +67,13 @@ class File:
     def __iter__(self) -> Iterator[Record]:
         return itertools.chain(self.head, self.records)
 
-    def numbered(self, values: Iterable[Any], unit: str = "puzzle") -> "File":
+    def preview(self) -> "File":
+        """The head as a file of its own, which gives no warnings."""
+        return replace(self, records=iter(self.head), quiet=True)
+
+    def numbered(self, values: Iterable[Any]) -> "File":
         """The same file with these records, numbered from 1."""
+        unit = "row" if self.format == "arrays" else "puzzle"
         return replace(self, format="values", records=enumerate(values, 1), unit=unit)
 
     def where(self, place: int) -> str:
@@ -104,10 +95,19 @@ def open_file(source: Path | str, split: str = "test") -> Iterator[File]:
     else:
         name, path = name_of(source), source if source.is_file() else None
         with opened(source, name) as stream:
-            yield replace(_file(stream, name, path, split), path=path, split=split)
+            yield replace(_file(stream, name, path), path=path, split=split)
 
 
-def _file(stream: IO[bytes], name: str, path: Path | None, split: str) -> File:
+def first_pass(paths: Mapping[str, Path]) -> Iterator[File]:
+    """Open the file of each split for a first pass over all of it, which gives no warnings."""
+    for split, path in paths.items():
+        if path == Path("-") or path.is_fifo():
+            raise UserError("this data is read twice, first for its sizes; save it to a file")
+        with open_file(path, split) as file:
+            yield replace(file, quiet=True)
+
+
+def _file(stream: IO[bytes], name: str, path: Path | None) -> File:
     if path and (targets := _beside(path, r"\.src(?=(\.gz)?$)", ".tgt")):
         return File(name, "values", _parallel_lines(path, targets))
     peeked = Peeked(stream)
@@ -126,36 +126,31 @@ def _file(stream: IO[bytes], name: str, path: Path | None, split: str) -> File:
     if peeked.start.startswith(b"\x89PNG"):
         return File(name, "picture", iter([(1, stream)]), "picture")
     if peeked.start.startswith(b"PK"):
-        return _zip_file(stream, name, split)
+        return _zip_file(stream, name)
     arrays = {"inputs": formats.load_npy(path or stream, name)}
-    if path and (
-        labels := _beside(path, "input", "label", "output", "target")
-        or _beside(path, r"(?i)(?<![a-z])x(?![a-z])", "y", "Y")
-    ):
+    labels = path and _beside(path, "input", "label", "output", "target")
+    if labels := labels or (path and _beside(path, r"^[xX](?=[._])", "y", "Y")):
         arrays["labels"] = formats.load_npy(labels, str(labels))
     return _arrays(arrays, name)
 
 
-def _text_file(source: Source, name: str) -> File:
+def _text_file(source: IO[bytes], name: str) -> File:
     rest = read_pieces(source, name)
     start = next(rest, "")
     pieces = itertools.chain([start], rest)
     if json_file.is_json(start):
         return File(name, "values", json_file.read_json(pieces, name), start=start, pieces=pieces)
     if _XML.match(start):
-        roots = (formats.read_xml(text, name) for text in [pieces])  # It is parsed only if read.
-        return File(name, "values", enumerate(roots, 1), start=start, pieces=pieces)
+        records = enumerate(formats.read_xml(pieces, name), 1)
+        return File(name, "values", records, "record", start=start, pieces=pieces)
     return File(name, "lines", split_lines(pieces, name), start=start, pieces=pieces)
 
 
-def _zip_file(stream: IO[bytes], name: str, split: str) -> File:
+def _zip_file(stream: IO[bytes], name: str) -> File:
     with formats.parsing(name, "zip, .npz or .xlsx file", "copy it again, or save it as CSV"):
         members = zipfile.ZipFile(stream).namelist()
     if members and all(member.endswith(".npy") for member in members):
-        arrays = formats.load_npz(stream, name)
-        prefix = re.compile(rf"^({split}_|all__)|_{split}$")  # as in `x_train` or `test_labels`
-        own = {prefix.sub("", key): array for key, array in arrays.items() if prefix.search(key)}
-        return _arrays(own or arrays, name)
+        return _arrays(formats.load_npz(stream, name), name)
     if "xl/workbook.xml" not in members:
         raise UserError(
             f"{name} is a zip archive, a PyTorch file or a spreadsheet that is not .xlsx; unpack "
@@ -241,14 +236,9 @@ def locate_split(path: Path, split: str) -> Path:
         return path
     if found := _files_of_split(path, split):
         return found[0] if len(found) == 1 else found[0].parent
-    if not (others := [file for other in SPLITS for file in _files_of_split(path, other)]):
-        others = sorted(file for suffix in _TEXT + _STRUCTURED for file in path.glob(f"*{suffix}"))
-        if len(others) == 1 and others[0].suffix in (".npy", ".npz"):
-            return others[0]
-    hint = f", such as {others[0]}" if others else ""
     raise UserError(
         f"{path} has no {split} puzzles: no shards, no file such as {split}.csv and no {split}/ "
-        f"with .npy arrays; name a puzzle file or folder{hint}"
+        "with .npy arrays; name a puzzle file or folder"
     )
 
 

@@ -5,17 +5,18 @@ import csv
 import functools
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
-from xml.parsers import expat
+from xml.etree import ElementTree
 
 import numpy as np
 
 from cmm_dist.errors import CmmError, UserError
-from cmm_dist.utils.text import MAX_LINE, MAX_SMALL_FILE, Line, Source, opened
+from cmm_dist.utils.text import MAX_LINE, MAX_SMALL_FILE, Line, Source, opened, within_limit
 
 MAX_RECORD = MAX_SMALL_FILE
 """The size of anything that must be parsed in one piece."""
@@ -210,43 +211,37 @@ def _as_csv(rows: Iterator[list[str]], name: str) -> Iterator[Line]:
             yield number, part
 
 
-def read_xml(pieces: Iterable[str], name: str) -> Any:
-    """Return the root. An element is its text, or a dict of its attributes, children and `#text`.
+def read_xml(pieces: Iterable[str], name: str) -> Iterator[Any]:
+    """Yield the records of an XML file as JSON would have them, or the boards of OpenSudoku."""
 
-    Children that share a tag make a list.
-    """
-    parser, length = expat.ParserCreate(), 0
-    stack: list[tuple[dict[str, list[Any]], list[str]]] = [({}, [])]
+    def value(element: ElementTree.Element, depth: int) -> Any:
+        """A dict of its attributes, children and text, or the value alone if there is just one."""
+        if depth > MAX_DEPTH:
+            raise too_deep(name)
+        fields: dict[str, list[Any]] = {key: [text] for key, text in element.items()}
+        for child in element:
+            fields.setdefault(child.tag, []).append(value(child, depth + 1))
+        text = "".join(filter(None, [element.text, *(child.tail for child in element)]))
+        if text.strip() or not fields:
+            fields.setdefault(element.tag, []).append(text)
+        record = {key: same if same[1:] else same[0] for key, same in fields.items()}
+        return record if len(record) > 1 else record.popitem()[1]
 
-    def start(_: str, attributes: dict[str, str]) -> None:
-        if len(stack) > MAX_DEPTH:
-            raise too_deep(f"{name}, line {parser.CurrentLineNumber}")
-        stack.append(({key: [value] for key, value in attributes.items()}, []))
+    text = "".join(piece for _, piece in within_limit(enumerate(pieces), name))
+    if "<!ENTITY" in text or "<!ATTLIST" in text:
+        raise UserError(f"{name} defines an entity, which could expand without limit; remove it")
+    with parsing(name, "XML file"):
+        root = ElementTree.fromstring(text.lstrip())
+    if root.tag == "opensudoku":
+        yield from (_opensudoku_clues(game.get("data", "")) for game in root.iter("game"))
+    else:
+        yield from whole if isinstance(whole := value(root, 1), list) else [whole]
 
-    def end(tag: str) -> None:
-        children, texts = stack.pop()
-        element = {key: same if same[1:] else same[0] for key, same in children.items()}
-        if (text := "".join(texts)).strip() and element:
-            element["#text"] = text
-        stack[-1][0].setdefault(tag, []).append(element or text)
 
-    def refuse_definition(*_: object) -> None:
-        raise UserError(
-            f"{name}, line {parser.CurrentLineNumber}: the XML defines an entity or a default, "
-            "which could expand without limit; remove its <!DOCTYPE>"
-        )
-
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler = lambda text: stack[-1][1].append(text)
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse_definition
-    try:
-        for piece in pieces:
-            parser.Parse(piece if length else piece.lstrip(), False)
-            if (length := length + len(piece)) > MAX_RECORD:
-                raise UserError(f"{name} is over the limit of {MAX_RECORD:,} characters for XML")
-        parser.Parse("", True)
-    except expat.ExpatError as error:
-        cause = expat.ErrorString(error.code)
-        raise UserError(f"{name}, line {error.lineno}: not valid XML ({cause})") from None
-    ((root,),) = stack[0][0].values()
-    return root
+def _opensudoku_clues(data: str) -> str:
+    """A game in progress has `value|notes|editable|` for each cell. Only a fixed cell is a clue."""
+    if not (game := re.fullmatch(r"version: \d\s*(.*)\|\s*", data)):
+        return data
+    step = len(fields := game[1].split("|")) // 81 or 1
+    cells = zip(fields[::step], fields[step - 1 :: step], strict=False)
+    return "".join(value if editable == "0" else "." for value, editable in cells)

@@ -17,12 +17,6 @@ from cmm_dist.tasks.base import ParseError
 # Separators, comments and code fences may stand between two records.
 _GAP = re.compile(r"(?:[\s,:]+|(?:#|//|```)[^\n]*|/\*.*?\*/)*+", re.DOTALL)
 _SURELY_JSON = re.compile(r"""\{\s*["\n}]|\[[\s\[]*["{]|\[ *\n\s*(\[ *\n|')|\[{99}""")
-_CUT_SHORT = "the JSON is cut short, or a bracket or quote is never closed"
-_MISTAKES = {
-    r",\s*[\]}]$": "remove the comma before the closing bracket",
-    r"[/#]$": "remove the comment",
-    r"['\u201c\u2018]$": "write straight double quotes",
-}
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -126,10 +120,8 @@ def _is_one_list(text: str) -> bool:
 def _cause(error: json.JSONDecodeError) -> str:
     found = error.doc[error.pos : error.pos + 20].strip().split("\n")[0]
     if error.msg.startswith("Unterminated") or not found:
-        return _CUT_SHORT
-    before = error.doc[max(0, error.pos - 200) : error.pos + 1]
-    remedies = (remedy for mistake, remedy in _MISTAKES.items() if re.search(mistake, before))
-    return "not valid JSON: " + next(remedies, f"{error.msg.removesuffix(' at')} at {found!r}")
+        return "the JSON is cut short, or a bracket or quote is never closed"
+    return f"not valid JSON: {error.msg.removesuffix(' at')} at {found!r}"
 
 
 def _refuse_deep_nesting(value: Any, where: str) -> None:

@@ -6,15 +6,15 @@ is not one character long get private-use characters, so that they fit in such a
 
 import math
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from typing import Any
 
 from cmm_dist.tasks.base import ParseError
 
 EMPTY = "\ue000"
 NUMBERS = {number: chr(0xE002 + number) for number in range(-1, 1000)}
-FEWEST_CELLS = 16
-"""Fewer cells on one line are a row of a board, and not a whole board."""
+FILLERS = EMPTY + " "
+"""At the end of a row, these may be cells or may follow the row."""
 SHORTEST_WORD = 12
 """A word of this many cells was meant as a board, even if it has a wrong length."""
 
@@ -25,8 +25,7 @@ _WIDE_CELLS: dict[Any, str] = {
     **{f"{number:02}": NUMBERS[number] if number > 9 else str(number) for number in range(100)},
     **NUMBERS,
 }
-_RULE = re.compile(r"[-=_*~+|!:\s\u2500-\u257f]*")
-_SPREADSHEET_NUMBER = re.compile(r"(?<![\w.])\d(?:[.,]\d{1,99})?[eE]\+(\d\d)(?!\w)")
+is_rule = re.compile(r"[-=_*~+|!:\s\u2500-\u257f]*").fullmatch
 
 
 def written(cell: str) -> str:
@@ -40,33 +39,23 @@ def _cell(value: Any) -> str | None:
     return EMPTY if value != value else _WIDE_CELLS.get(value)  # NaN differs from itself.
 
 
-def _lines_in(value: Any) -> Iterator[str]:
+def lines_in(value: Any) -> list[str]:
+    """The lines of a board that is text, a list of cells, or a list of rows."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if not isinstance(value, list):
-        yield from [] if value is None else str(value).strip("\r\n").splitlines()
-    elif any(isinstance(part, list | dict) for part in value) or _are_rows(value):
-        for part in value:
-            yield from _lines_in(part)
-    elif None in (cells := [*map(_cell, value)]):
+        return [] if value is None else str(value).strip("\r\n").splitlines()
+    are_rows = value and type(value[0]) is str and sum(len(str(v)) for v in value) > 2 * len(value)
+    if are_rows or not {list, dict}.isdisjoint(map(type, value)):
+        return [line for part in value for line in lines_in(part)]
+    if None in (cells := [*map(_cell, value)]):
         raise ParseError(f"the puzzle has {str(value[cells.index(None)])[:20]} in a cell")
-    else:
-        yield "".join(cells)  # type: ignore[arg-type]
+    return ["".join(cells)]  # type: ignore[arg-type]
 
 
-def _are_rows(values: list[Any]) -> bool:
-    return isinstance(next(iter(values), 0), str) and 2 * len(values) < len(
-        "".join(map(str, values))
-    )
-
-
-def spreadsheet_damage(text: str, digits: int = 0) -> str | None:
-    """The message for a number of at least so many digits that is in scientific notation."""
-    if (
-        "+" in text
-        and (number := _SPREADSHEET_NUMBER.search(text))
-        and int(number[1]) + 1 >= digits
-    ):
+def spreadsheet_damage(text: str) -> str | None:
+    """The error message for text that holds a number in scientific notation."""
+    if "+" in text and (number := re.search(r"(?<![\w.])\d([.,]\d{1,99})?[eE]\+\d\d\b", text)):
         return (
             f"a spreadsheet has turned a puzzle into the number {number[0]}, and its digits are "
             "lost; import the original with that column formatted as text"
@@ -80,17 +69,13 @@ class Notation:
     wide_cells = False
     """Whether a line of two-digit words is a row of numbers, and not of pairs of cells."""
 
-    def __init__(
-        self, title: str, symbols: str, blanks: str, sizes: Container[int], landmarks: str = ""
-    ) -> None:
-        self.title, self.symbols, self.blanks = title, symbols, blanks
-        self.sizes, self.landmarks = sizes, landmarks
+    def __init__(self, title: str, symbols: str, sizes: Container[int], landmarks: str = ""):
+        self.title, self.symbols, self.sizes, self.landmarks = title, symbols, sizes, landmarks
         self.spaces_count = " " in symbols
         self._delete_cells = dict.fromkeys(map(ord, [*symbols, EMPTY, *NUMBERS.values()]))
         digits = "".join(symbol for symbol in "0123456789." if symbol in symbols)
         self.is_plain = re.compile(f"[{digits}{EMPTY}]+").fullmatch
         """Whether a line holds only digits and dots that are cells. Most lines do."""
-        self._plain_boards = re.compile(",".join([f"[{digits}{EMPTY}]{{16,}}"] * 2)).fullmatch
         spaces = "" if self.spaces_count else r"\s/!"
         self._word = re.compile(rf"""[^,;:\t|"'=()\[\]{{}}\u2502\u2503\u2551\u200b{spaces}]+""")
 
@@ -98,12 +83,6 @@ class Notation:
         if self.is_plain(text):
             return 1.0
         return 1 - len(text.translate(self._delete_cells)) / len(text) if text else 0.0
-
-    def count_blanks(self, cells: str) -> int:
-        return sum(cells.count(blank) for blank in self.blanks if blank in cells)
-
-    def is_rule(self, line: str) -> bool:
-        return _RULE.fullmatch(line) is not None
 
     def is_comment(self, line: str) -> bool:
         text = line.lstrip().removeprefix('"')
@@ -123,8 +102,11 @@ class Notation:
             return None
         return any(mark in cells for mark in self.landmarks)
 
-    def may_hold_board(self, rows: list[str]) -> bool:
-        return not self.landmarks or any(self.is_whole(row) is not False for row in rows)
+    def size_on_one_line(self, cells: str, fewest: int = 16) -> int:
+        """The size of the board that these cells make up, or 0. Fewer than `fewest` are a row."""
+        size = math.isqrt(len(cells))
+        fits = size * size >= max(fewest, len(cells.rstrip(FILLERS)))
+        return size if fits and size in self.sizes and self.is_whole(cells) is not False else 0
 
     def holds_board(self, value: Any) -> bool:
         """Whether a field of a record was meant as one board."""
@@ -135,24 +117,15 @@ class Notation:
         is_small = not self.wide_cells and self.share_of_cells(cells) == 1 and not cells.isspace()
         return self.looks_like_board(cells) or bool(is_small and self.size_on_one_line(cells, 4))
 
-    def size_on_one_line(self, cells: str, fewest: int = FEWEST_CELLS) -> int:
-        """The size of the board that these cells make up, or 0. Spaces may follow a board."""
-        size = math.isqrt(len(cells))
-        fits = size * size >= max(fewest, len(cells.rstrip(EMPTY + " ")))
-        return size if fits and size in self.sizes and self.is_whole(cells) is not False else 0
-
     def split(self, line: str) -> list[str]:
         """Return the boards on a line, or else all of its cells as one string."""
         if self.is_plain(line):
             return [line]
-        if self._plain_boards(line):
-            return line.split(",")
         if "#" in line and "#" not in self.symbols:
             line = re.split(r"\s#", line, maxsplit=1)[0]
         words = self._word.findall(line)
-        boards = [word for word in words if self.looks_like_board(word)]
         are_rows = len(words) > 3 and {*map(len, words)} == {len(words)}
-        if boards and not are_rows:
+        if not are_rows and (boards := [*filter(self.looks_like_board, words)]):
             return boards
         if self.spaces_count:
             return ["".join(words)]
@@ -160,34 +133,18 @@ class Notation:
             if line.count(delimiter) >= 3:
                 cells = [_cell(field.strip(' "[]')) for field in line.split(delimiter)]
                 if None not in cells:
-                    return self._halves("".join(cells))  # type: ignore[arg-type]
+                    return ["".join(cells)]  # type: ignore[arg-type]
         if len(words) > 3 and (self.wide_cells or "-1" in words or min(map(len, words)) == 1):
             words = [_cell(word) or word for word in words] if max(map(len, words)) < 3 else words
         return ["".join(words)]
-
-    def _halves(self, cells: str) -> list[str]:
-        """A spreadsheet may have a column for each cell of a puzzle and of its answer."""
-        half, odd = divmod(len(cells), 2)
-        is_pair = (
-            not odd
-            and len(cells) not in self.sizes
-            and self.size_on_one_line(cells[:half]) ** 2 == half > 0
-        )
-        return [cells[:half], cells[half:]] if is_pair else [cells]
-
-    def lines_in(self, value: Any) -> list[str]:
-        """The lines of a board that is text, a list of cells, or a list of rows."""
-        return list(_lines_in(value))
 
     def rows_of(self, board: Any) -> list[str]:
         """The rows of a board that is a field of a record, without any rules between them."""
         if isinstance(board, str) and self.is_plain(board):
             return [board]
-        lines = self.lines_in(board)
+        lines = lines_in(board)
         if self.spaces_count:
             return lines
-        if len(lines) == 1:
-            return ["".join(self.split(lines[0]))]
-        used = {*"".join(line for line in lines if not self.is_rule(line))}
-        rows = ("".join(self.split(line)) for line in lines)
-        return [row for row in rows if row and ({*row} <= used or not self.is_rule(row))]
+        rows = ["".join(self.split(line)) for line in lines]
+        widths = {len(row) for row in rows if not is_rule(row)}  # Dashes may also be blanks.
+        return [row for row in rows if len(row) in widths or not is_rule(row)]

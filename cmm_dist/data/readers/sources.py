@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,7 +13,6 @@ import numpy as np
 from cmm_dist import plugins
 from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.data.puzzles import Puzzles, has_label, row_type, to_puzzles, to_rows
-from cmm_dist.data.readers.doubts import Doubts
 from cmm_dist.data.readers.files import File, array_folders, locate_split, open_file
 from cmm_dist.data.readers.reader import (
     CERTAIN,
@@ -36,7 +34,11 @@ from cmm_dist.tasks.contract import checked_pairs
 from cmm_dist.utils.log import log
 
 FAULTS_NAMED = 10
+LABELLED_SEARCHED = 10_000
+"""Solutions are counted for every puzzle without an answer, and for this many with one."""
 _FEW = 1000  # To search this many for a second solution would take longer than to build them.
+_COPIED = "A model need only copy such a board, so build the shards again without them"
+_AMBIGUOUS = "`exact` counts only the one that is given as right, and `valid` counts any"
 
 
 class PuzzleSource:
@@ -77,13 +79,16 @@ class PuzzleSource:
         if self._blocks is None:
             raise RuntimeError(f"{self.name} has been read already; open it again")
         blocks, self._blocks, count = self._blocks, None, 0
-        # Generated puzzles and the benchmarks are known to have one solution each.
-        known = self.source.startswith(("generated", "huggingface:"))
-        search = self._labelled and not known and not self.quiet
-        doubts = Doubts(self.task, (math.inf if self.scored else _FEW) if search else 0)
+        answered = np.zeros(0, row_type(self.task))  # The first rows that came with a label.
+        # Generated puzzles and the benchmarks are known to be sound.
+        is_known = self.source.startswith(("generated", "huggingface:"))
+        checks = self._labelled and self.task.has("solve") and not (is_known or self.quiet)
+        room = LABELLED_SEARCHED if self.scored else _FEW
         for rows, faults in blocks:
             rows = without(rows, _faults_of(self.task, rows), faults)
-            doubts.see(rows if self.limit is None else rows[: self.limit - count])
+            if checks and len(answered) < room:
+                wanted = rows if self.limit is None else rows[: self.limit - count]
+                answered = np.concatenate([answered, wanted[has_label(wanted)]])[:room]
             if labelled:
                 rows = self._solved(rows, faults)
             if self.limit is not None and count + len(rows) >= self.limit:
@@ -95,8 +100,7 @@ class PuzzleSource:
                 yield rows
             if count == self.limit:
                 break
-        if not self.quiet:
-            doubts.warn(self.where)
+        self._warn_of_easy_puzzles(answered)
         if self.skipped and not self.quiet:
             log.warning(f"skipped {self.skipped:,} bad rows of {self.name}, and read {count:,}")
         if not count and self.limit != 0:
@@ -122,6 +126,19 @@ class PuzzleSource:
 
     def where(self, place: int) -> str:
         return f"{self.name}, {self._unit} {place}"
+
+    def _warn_of_easy_puzzles(self, rows: np.ndarray) -> None:
+        """Warn of labelled puzzles that would bend a score."""
+        task, found = self.task, {}
+        if len(rows) and task.reveals and task.blank:  # Only older shards can hold these.
+            found["no blank in", _COPIED] = ~task.blanks(rows["inputs"]).any(1)
+        if len(rows) and (self.scored or len(rows) < _FEW):
+            found["several solutions to", _AMBIGUOUS] = task.solve(rows["inputs"])[1] > 1
+        for (what, effect), chosen in found.items():
+            if chosen.any():
+                first = self.where(rows["place"][chosen.argmax()])
+                count = f"{chosen.sum():,} of {len(rows):,} labelled puzzles that were checked"
+                log.warning(f"{what} {count} (first: {first}). {effect}")
 
     def _solved(self, rows: np.ndarray, faults: list[Fault]) -> np.ndarray:
         missing = np.flatnonzero(~has_label(rows))

@@ -20,12 +20,6 @@ def is_dimacs(file: File) -> bool:
     return file.format == "lines" and _PROBLEM.search(file.start) is not None
 
 
-def is_edge_list(file: File) -> bool:
-    lines = [str(text).strip() for _, text in file.head[:50]]
-    edges = [text for text in lines if text[:1] not in "#%"][1:]  # The first may be a header.
-    return bool(edges) and all(map(_PLAIN_EDGE.fullmatch, edges))
-
-
 def read_graphs(file: File, colours: int) -> Iterator[Record]:
     """Yield a puzzle for each `p` line of a DIMACS file, or one for a list of edges."""
     dimacs, graph = is_dimacs(file), list[Line]()

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import tables
-from cmm_dist.data.readers.files import File, Record, open_file
+from cmm_dist.data.readers.files import File, Record, first_pass, open_file
 from cmm_dist.data.readers.reader import CERTAIN, Opened, Reader, in_blocks, parsed
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import kind_named
@@ -24,7 +24,10 @@ _NEEDS_COLOURS = "is a graph; give its number of colours, as in --option colours
 
 class GroupReader(Reader):
     hints = ("colours", "colors", "kind")
-    form = "groups are JSON Lines with `values`, `input` and `groups`, graphs, or Sudoku"
+    form = (
+        "groups are JSON Lines with `values`, `input` and `groups`; a graph needs its number of "
+        "colours, as in --option colours=3"
+    )
 
     def score(self, file: File) -> float:
         is_own = _OWN_KEYS.search(file.start) or graphs.is_dimacs(file) or self.other_sudoku(file)
@@ -42,9 +45,6 @@ class GroupReader(Reader):
         from_zero = squares.counts_from_zero(layout)
         return f"{side}x{side} Sudoku that is numbered from 0" if from_zero else None
 
-    def diagnose(self, file: File) -> str | None:
-        return f"{file.name} {_NEEDS_COLOURS}" if graphs.is_edge_list(file) else None
-
     def holds(self, path: Path) -> bool:
         if not path.is_file():  # A pipe can be read only once.
             return False
@@ -52,16 +52,7 @@ class GroupReader(Reader):
             return self.score(file) > 0
 
     def survey(self, paths: Mapping[str, Path]) -> Groups:
-        if any(path == Path("-") or path.is_fifo() for path in paths.values()):
-            raise UserError("groups are read twice, first for their sizes; save them to a file")
-
-        def puzzles() -> Iterator[Record]:
-            for split, path in paths.items():
-                with open_file(path, split) as file:
-                    file.quiet = True
-                    yield from self._puzzles(file) or []
-
-        return _room_for(puzzles())
+        return _room_for(p for file in first_pass(paths) for p in self._puzzles(file) or [])
 
     def read(self, file: File) -> Opened | None:
         if (puzzles := self._puzzles(file)) is None:
@@ -113,11 +104,8 @@ def _of_record(record: Any, columns: tables.Columns) -> Puzzle:
     selection, fields = columns.of_record(record)
     if not selection or not {"values", "groups"} <= {*selection.names}:
         raise ParseError("a key is missing; a puzzle has `values`, `input` and `groups`")
-    values, groups, (given, output, _) = (
-        record["values"],
-        record["groups"],
-        selection.take(fields, ""),
-    )
+    values, groups = record["values"], record["groups"]
+    given, output, _ = selection.take(fields)
     if type(values) is not int or values < 1:
         raise ParseError(f"`values` is how many there are, 1 or more, and not {str(values)[:20]}")
     if not isinstance(groups, list) or not all(map(_are_numbers, groups)):

@@ -42,7 +42,7 @@ class _Squares(Notation):
 def layout_of(file: File, hints: Mapping[str, Any]) -> Layout:
     title = "Latin square" if hints.get("kind") == "latin" else "Sudoku"
     symbols = string.digits + string.ascii_letters + "".join(_BLANKS)
-    notation = _Squares(title, symbols, "0" + "".join(_BLANKS), range(3, MAX_SIDE + 1))
+    notation = _Squares(title, symbols, range(3, MAX_SIDE + 1))
     return Layout(notation, file, hints)
 
 
@@ -76,7 +76,7 @@ def counts_from_zero(layout: Layout) -> bool:
 def read_squares(layout: Layout, is_latin: bool) -> Iterator[Record]:
     """A full grid that follows its puzzle is that puzzle's answer."""
     found = list[Record]()
-    for place, entry in layout.entries(whole=True):
+    for place, entry in layout.boards(layout.file):
         if type(entry) is tuple:
             entry = tuple(cells.translate(_DIGITS).upper() for cells in entry[:2])
             above = found[-1][1] if found else None

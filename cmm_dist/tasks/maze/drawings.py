@@ -73,6 +73,8 @@ class Drawing:
         digits = sum(map(str.isdigit, counts))
         if len(self.cells) < 2 or counts["S"] > 1 or digits > 2 * _STROKES.isdisjoint(counts):
             return False
+        if counts.keys() == {"#", "."} and len(self.cells) > 2:
+            return True
         # A Sudoku with few clues has a border of blanks, and little else.
         roomy = min(len(self.cells), len(self.cells[0])) > 4
         roomy &= 4 * counts[self._frame] < 3 * counts.total()
@@ -172,7 +174,7 @@ def runs_of_rows(lines: Sequence[tuple[int, str]]) -> Iterator[tuple[int, list[s
     common = "".join(c for c, n in counts.items() if c.isalnum() and n > 0.15 * counts.total())
     foreign = rf"[^\W_01oxOW{re.escape(_STARTS + _GOALS + common)}]"
     words = re.compile(f"{foreign}.*{foreign}")
-    rows = [(n, "" if words.search(line) else _unquoted(line)) for n, line in lines]
+    rows = [(n, "" if words.search(line) else line) for n, line in lines]
     mixed = {*"".join(row for _, row in rows if len({*row.strip()}) > 1)} - {*",;"}
     run: list[tuple[int, str]] = []
     widths = {len(row) for _, row in rows if {*row.strip()} & mixed}
@@ -187,11 +189,6 @@ def runs_of_rows(lines: Sequence[tuple[int, str]]) -> Iterator[tuple[int, list[s
         if sum(len(row.strip()) for _, row in run) > 2:
             yield run[0][0], [row for _, row in run]
         run = []
-
-
-def _unquoted(line: str) -> str:
-    quoted = re.fullmatch(r"""\s*(["'])([^"']*)\1[,;]*\s*""", line)
-    return quoted[2] if quoted else line
 
 
 def _is_caption(row: str, beside: str, width: int) -> bool:
@@ -245,23 +242,8 @@ def _between_posts(place: int, rows: Sequence[str]) -> Drawing | None:
     if len(steps) > 1 or steps == {1} or any(row[edges[-1] :].strip() for row in rows):
         return None
     pieces = [[row.ljust(edges[-1])[a:b] for a, b in itertools.pairwise(edges)] for row in rows]
-    texts = [[piece.strip() or " " for piece in row] for row in pieces]
-    if any(text[1:] and {*piece} != {"-"} for piece, text in _flat(pieces, texts)):
+    if any(piece.strip()[1:] and piece.strip("-") for row in pieces for piece in row):
         return None
     walls = str.maketrans(f"{top[1]}|-*", "###o")
-    cells = ["".join(text[0] for text in row).translate(walls) for row in texts]
+    cells = ["".join(piece.strip()[:1] or " " for piece in row).translate(walls) for row in pieces]
     return Drawing(place, pieces, "", cells, has_posts=True)
-
-
-def _flat(*grids: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
-    return zip(*map(itertools.chain.from_iterable, grids), strict=True)
-
-
-def why_no_maze(lines: Sequence[tuple[int, str]]) -> str | None:
-    """Why a grid of walls, which was not taken for a maze, is none."""
-    for _, rows in runs_of_rows(lines):
-        marks = {*"".join(rows)} - {*",; \t"}
-        walled = marks & {*"#@\N{FULL BLOCK}"} or marks == {*"01"}
-        if len(rows) > 2 and len({*map(len, rows)}) == 1 and walled and not marks & {*"SGE"}:
-            return f"this is a grid map, which has no start and no goal; {GIVE_ENDS}"
-    return None

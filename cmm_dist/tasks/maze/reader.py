@@ -5,16 +5,15 @@ Each maze lies in the top left corner of a square of walls.
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from cmm_dist.data.readers.boards import BoardReader
-from cmm_dist.data.readers.files import File, Record, silent
+from cmm_dist.data.readers.files import File, Record
 from cmm_dist.data.readers.formats import parsing
-from cmm_dist.data.readers.notation import EMPTY, NUMBERS
 from cmm_dist.data.readers.reader import CERTAIN, Opened, in_blocks
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import Task
@@ -25,7 +24,6 @@ from cmm_dist.utils.text import Line, read_lines, within_limit
 
 MAX_PIXELS = 4096  # a side
 _NO_LINES = "line drawings are not read: save the maze with a pixel, or a square of pixels, a cell"
-_AS_WRITTEN = str.maketrans({NUMBERS[digit]: str(digit) for digit in range(10)} | {EMPTY: " "})
 
 Ends = tuple[str | None, str | None]  # X,Y of the start and of the goal, where they are given
 
@@ -35,7 +33,10 @@ class MazeReader(BoardReader):
 
     kind: type[Maze]
     hints = ("start", "goal", "wall")
-    form = f"a maze has '#' and spaces with an S and a G, and at most {MAX_SIDE} cells a side"
+    form = (
+        "a maze is a square of '# SG' or, in a text file, a drawing with a start and a goal "
+        f"({drawings.GIVE_ENDS})"
+    )
 
     def is_answer(self, task: Task, boards: np.ndarray) -> np.ndarray:
         return np.asarray((boards == PATH).any(1))
@@ -46,11 +47,10 @@ class MazeReader(BoardReader):
     def score(self, file: File) -> float:
         return CERTAIN if self._is_drawn(file) else super().score(file)
 
-    def explain(self, file: File) -> str | None:
-        return drawings.why_no_maze(self._lines(file, whole=False))
-
     def read(self, file: File) -> Opened | None:
         if not self._is_drawn(file):
+            if flags := sorted(self.given.keys() & self.hints):
+                raise UserError(f"--{flags[0]} is for a maze that is drawn as text or as a picture")
             return super().read(file)
         ends = self.given.get("start"), self.given.get("goal")
         if file.format == "picture":
@@ -58,8 +58,7 @@ class MazeReader(BoardReader):
         elif file.path and file.path.suffix == ".scen":
             mazes = _scenarios(file, file.path)
         else:
-            file = self.layout(file).file
-            lines = self._lines(file, whole=True)
+            lines = list(within_limit(file, file.name))
             runs = (drawings.cut(*run) for run in drawings.runs_of_rows(lines))
             found = [_map(lines, file.name)] if _is_map(lines) else runs
             mazes = [(drawing.place, (drawing, ends)) for drawing in found]
@@ -69,41 +68,15 @@ class MazeReader(BoardReader):
         return Opened(task, self.with_answers(task, blocks), file.unit)
 
     def _is_drawn(self, file: File) -> bool:
-        if self.kind.symbols != Maze.symbols or file.format == "arrays":
+        if self.kind.symbols != Maze.symbols or file.format not in ("lines", "picture"):
             return False
         is_scenario = file.path is not None and file.path.suffix == ".scen"
         if file.format == "picture" or is_scenario or self.given.keys() & self.hints:
             return True
-        runs = list(drawings.runs_of_rows(lines := self._lines(file, whole=False)))
+        runs = list(drawings.runs_of_rows(file.head))
         others = [run for run in runs if not drawings.is_plain(run[1])]
         mazes = sum(drawings.cut(*run).is_maze for run in others)
-        return _is_map(lines) or mazes > len(runs) - len(others)
-
-    def _lines(self, file: File, whole: bool) -> list[Line]:
-        """The lines of the file or of its head. A table gives those of its puzzles and answers."""
-        if file.format not in ("lines", "values"):
-            return []
-        layout = self.layout(file)
-        items = layout.items.of(layout.file, silent) if whole else layout.head
-
-        def lines(items: Iterable[Record]) -> Iterable[Line]:
-            for count, (place, item) in enumerate(items):
-                try:
-                    if isinstance(item, ParseError):
-                        raise item
-                    boards = (
-                        [[*self.notation.lines_in(b), ""] for b in item[:2]]
-                        if type(item) is tuple
-                        else [[item]]
-                    )
-                except ParseError as error:
-                    if whole:
-                        raise UserError(f"{layout.file.where(place)}: {error}") from None
-                    continue
-                if whole or type(item) is str or count < 16:
-                    yield from ((place, line.translate(_AS_WRITTEN)) for b in boards for line in b)
-
-        return list(within_limit(lines(items), file.name))
+        return _is_map(file.head) or mazes > len(runs) - len(others)
 
     def _board(self, task: Maze, file: File, drawing: Drawing, ends: Ends) -> np.ndarray:
         wall = str(self.given.get("wall", ""))
@@ -114,8 +87,9 @@ class MazeReader(BoardReader):
                 grid[_open_cell(grid, flag, str(place))] = token
         if len({*map(len, drawing.cells)}) > 1:
             file.warn_once(drawing.place, "rows that are short are filled out with open cells")
-        if habit := _with_usual_ends(grid, drawing.has_posts):
-            file.warn_once(drawing.place, habit)
+        if _mark_gaps_as_ends(grid):
+            taken = "an end that is not marked is taken to be a gap in the border, the upper first"
+            file.warn_once(drawing.place, taken)
         if lacks := [n for n, token in (("start", START), ("goal", GOAL)) if token not in grid]:
             raise ParseError(f"the maze has no {' and no '.join(lacks)}; {drawings.GIVE_ENDS}")
         canvas = np.full(task.shape, WALL, np.uint8)
@@ -141,26 +115,19 @@ def _open_cell(grid: np.ndarray, flag: str, place: str) -> tuple[int, int]:
     return row, column
 
 
-def _with_usual_ends(grid: np.ndarray, has_posts: bool) -> str | None:
-    """Mark the ends that are missing where custom has them, and say so."""
-    missing = [token for token in (START, GOAL) if token not in grid]
-    if not missing:
-        return None
+def _mark_gaps_as_ends(grid: np.ndarray) -> bool:
+    """If the border has just one gap for each end that is missing, put the ends there."""
+    if not (missing := [token for token in (START, GOAL) if token not in grid]):
+        return False
     cells = np.arange(grid.size).reshape(grid.shape)
     ring = np.concatenate([cells[0, :-1], cells[:-1, -1], cells[-1, :0:-1], cells[:0:-1, 0]])
     ring = np.roll(ring, -int((grid.flat[ring] == WALL).argmax())) if len(ring) else ring
     runs = itertools.groupby(ring.tolist(), lambda cell: grid.flat[cell] == WALL)
     gaps = sorted(sorted(run) for is_wall, run in runs if not is_wall)
     gaps = [gap for gap in gaps if not {START, GOAL} & {*grid.flat[gap]}]
-    if len(gaps) == len(missing) and 4 * sum(map(len, gaps)) <= len(ring):
+    if fits := len(gaps) == len(missing) and 4 * sum(map(len, gaps)) <= len(ring):
         grid.flat[[gap[len(gap) // 2] for gap in gaps]] = missing
-        return "an end that is not marked is taken to be a gap in the border, the upper one first"
-    height, width = grid.shape
-    if has_posts and not gaps and len(missing) == 2 and height % 4 == width % 4 == 1:
-        grid[height // 2 - 1 : height // 2 + 2 : 2, width // 2 - 1 : width // 2 + 2 : 2] = GOAL
-        grid[-2, 1] = START
-        return "no end is marked, so as in micromouse the way leads from bottom left to the middle"
-    return None
+    return fits
 
 
 def _is_map(lines: Sequence[Line]) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers import files, tables
-from cmm_dist.data.readers.files import HEAD_RECORDS, File, Record, open_file, silent
+from cmm_dist.data.readers.files import HEAD_RECORDS, File, Record, first_pass, open_file
 from cmm_dist.data.readers.reader import Opened, Reader, in_blocks, parsed
 from cmm_dist.errors import UserError
 from cmm_dist.tasks.base import ParseError
@@ -42,7 +42,7 @@ class PairReader(Reader):
 
     def read(self, file: File) -> Opened:
         task = self.model or self.survey({file.split: file.path or Path("-")})
-        file, records = self._sides(file, warn=True)
+        file, records = self._sides(file)
         pairs = parsed(records, functools.partial(_pair, task.between))
         if isinstance(task, AnyCanvas):
             held = list(pairs)
@@ -57,25 +57,21 @@ class PairReader(Reader):
             if key in _CHOICES and value not in _CHOICES[key]:
                 choices = " or ".join(str(choice).lower() for choice in _CHOICES[key])
                 raise UserError(f"--option {key}={value}: give {choices}")
-        if any(path == Path("-") or path.is_fifo() for path in paths.values()):
-            raise UserError("pairs are read twice, first for their values; save them to a file")
         if all(map(files.is_array_folder, paths.values())):
             return _of_official_folders(list(paths.values()))
-        (split, first), faults = next(iter(paths.items())), list[str]()
-        with open_file(first, split) as file:
+        first, faults = next(iter(paths.values())), list[str]()
+        for file in itertools.islice(first_pass(paths), 1):
             sample = itertools.islice(self._sides(file)[1], HEAD_RECORDS)
             between = self._between(file, [pair for _, pair in sample if type(pair) is tuple])
 
         def pairs() -> Iterator[Pair]:
-            for split, path in paths.items():
-                with open_file(path, split) as file:
-                    file, records = self._sides(file)
-                    found = parsed(records, functools.partial(_pair, between))
-                    for place, pair in self._refusing_conflicts(file, found):
-                        if type(pair) is tuple:
-                            yield pair
-                        elif not faults:
-                            faults.append(f"{file.where(place)}: {pair}")
+            for file, records in map(self._sides, first_pass(paths)):
+                found = parsed(records, functools.partial(_pair, between))
+                for place, pair in self._refusing_conflicts(file, found):
+                    if type(pair) is tuple:
+                        yield pair
+                    elif not faults:
+                        faults.append(f"{file.where(place)}: {pair}")
 
         if (pair := next(rest := pairs(), None)) is None:
             raise UserError(faults[0] if faults else f"{first} holds no pairs")
@@ -125,7 +121,7 @@ class PairReader(Reader):
                 raise UserError(f"{message}. Name each part of the input with --input-column")
             log.warning(message)
 
-    def _sides(self, file: File, warn: bool = False) -> tuple[File, Iterator[Record]]:
+    def _sides(self, file: File) -> tuple[File, Iterator[Record]]:
         """Return the file as it is numbered, and each input with its output or None."""
         self._unread: dict[str, None] = {}
         if file.sheets:
@@ -142,15 +138,15 @@ class PairReader(Reader):
         if file.format == "lines":
             text = TextPairs(file, self.given, known)
             self._unread = dict.fromkeys(text.selection.unread if text.selection else [])
-            return file, text.pairs(file.warn_once if warn else silent)
-        columns = tables.Columns(file.name, self.given)
+            return file, text.pairs()
+        columns = tables.Columns(file.name, self.given, of_pairs=True)
         is_one_chat = len(file.head) == 1 and _is_chat(file.head[0][1])
         if not is_one_chat and file.unit != "index":
             is_column = functools.partial(self._is_column, file.name)
-            file = tables.unwrapped(file, columns, is_column, file.split)
+            file = tables.unwrapped(file, columns, is_column)
         return file, parsed(self._regrouped(file), functools.partial(self._of_record, columns))
 
-    def _is_column(self, name: str, key: str, inputs: Any, outputs: Any) -> bool:
+    def _is_column(self, name: str, inputs: Any) -> bool:
         """A list of lists is many sequences, except to a model of rectangles."""
         if isinstance(inputs, np.ndarray):
             are_texts = inputs.ndim == 1 and inputs.dtype.kind == "U"
@@ -158,9 +154,6 @@ class PairReader(Reader):
                 shape = list(inputs.shape)
                 raise UserError(f"{name}: inputs have shape {shape}, not [n, S] or [n, H, W]")
             return True
-        is_even = isinstance(outputs, list) and len(outputs) == len(inputs)
-        if not (is_even or outputs is None or key.endswith("s")):
-            return False
         if isinstance(inputs[0], str):
             are_cells = all(len(str(text)) < 2 for text in inputs)
             return not are_cells and not (self.model and self.model.between is None)
@@ -189,7 +182,7 @@ class PairReader(Reader):
         elif not isinstance(record, dict) and not (columns.given or self.labelled):
             return record, None
         names = list(record) if isinstance(record, dict | list) else [record]
-        raise ParseError(f"found no input with an output. {tables.ask_for_columns(names)}")
+        raise ParseError(f"found no input with an output. {tables.ask_for(names)}")
 
 
 def _is_chat(record: Any) -> bool:

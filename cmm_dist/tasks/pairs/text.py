@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cmm_dist.data.readers import tables
-from cmm_dist.data.readers.files import File, Record, Warn, silent
+from cmm_dist.data.readers.files import File, Record
 from cmm_dist.data.readers.notation import spreadsheet_damage
 from cmm_dist.data.readers.reader import parsed
 from cmm_dist.errors import UserError
@@ -21,7 +21,6 @@ _COMMENTS = ("# ", "// ", "```")
 _WHOLE = re.compile(r"-?[0-9]+")
 _FLOAT = re.compile(r"-?[0-9]+(\.0+)?")  # pandas writes a column with a gap in it as floats.
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([,.'\u2019\xa0\u202f]\d{3})+")
-_MISSING = re.compile(r"(?i)nan|null|n/?a|<na>|#[a-z/0]+[!?]?")
 _ASK_HEADER = "Give --option header=true if it names the columns, or header=false if it is a pair"
 _FORMS = (
     "is no file of pairs. Write each as `input,output`, as `IN: ... OUT: ...`, or with a tab or -> "
@@ -35,7 +34,7 @@ class TextPairs:
     def __init__(self, file: File, hints: Mapping[str, Any], known: str | None) -> None:
         """`known` is the characters of a model that is to solve the file, or else None."""
         self._file, self._hints, self._known = file, hints, known
-        self._columns = tables.Columns(file.name, hints)
+        self._columns = tables.Columns(file.name, hints, of_pairs=True)
         self._head = [(number, text) for number, text in file.head if text.strip()]
         if not self._head:
             raise UserError(f"{file.name} is empty")
@@ -51,7 +50,7 @@ class TextPairs:
             self._top, self._separator, names = self._named_header() or self._without_names()
             self.selection = self._columns.select(names)
             if self._separator and not self.selection:
-                raise UserError(f"{file.name} {_FORMS}. {tables.ask_for_columns(names)}")
+                raise UserError(f"{file.name} {_FORMS}. {tables.ask_for(names)}")
 
     def _most(self, found: Iterable[Any]) -> bool:
         return 2 * sum(map(bool, found)) > len(self._texts)
@@ -61,7 +60,9 @@ class TextPairs:
         if self._hints.get("header") is False:
             return None
         names_given = any(not column.isdecimal() for column in self._columns.given)
-        columns = self._columns if names_given else tables.Columns("", {})
+        columns = (
+            self._columns if names_given else tables.Columns(self._file.name, {}, of_pairs=True)
+        )
         first, alone = self._head[0]
         for number, mark, names in [*tables.possible_headers(self._head), (first, "\t", [alone])]:
             inputs, outputs = columns.find(names)
@@ -76,10 +77,10 @@ class TextPairs:
                         f"{self._file.where(number)} looks like a header, but it stands below "
                         f"lines that look like pairs. {_ASK_HEADER}"
                     )
-                return number, mark, _fields(names, mark)
+                return number, mark, _fields(names)
         if names_given:
             names = next(tables.possible_headers(self._head), (0, "", [alone]))[2]
-            raise UserError(f"{self._file.name} lacks a column. {tables.ask_for_columns(names)}")
+            raise UserError(f"{self._file.name} lacks a column. {tables.ask_for(names)}")
         return None
 
     def _without_names(self) -> tuple[int, str, list[str]]:
@@ -90,7 +91,7 @@ class TextPairs:
                 raise UserError(f"{self._file.name} {_FORMS}")
             return 0, "", []
         lines = [line for line in self._head if line[1].strip() in self._texts[:50]]
-        split = [(n, _fields(tables.split_line(text, mark), mark)) for n, text in lines]
+        split = [(n, _fields(tables.split_line(text, mark))) for n, text in lines]
         (number, first), *others = [row for row in split if any(row[1][1:])] or [(0, ["", ""])]
         is_header = self._hints.get("header")
         are_words = all(re.fullmatch(r"[^\W\d][\w ]*", field) for field in first)
@@ -100,7 +101,7 @@ class TextPairs:
         )
         is_named = tables.named(first, f"{tables.CLEAR_INPUTS}|{tables.CLEAR_OUTPUTS}")
         if len(first) > 2 and not self._columns.inputs and not is_header:
-            raise UserError(f"{self._file.name} {_FORMS}. {tables.ask_for_columns(first)}")
+            raise UserError(f"{self._file.name} {_FORMS}. {tables.ask_for(first)}")
         if is_header is None and are_words and others and (is_named or any(numeric)):
             listed = " and ".join(map(repr, first[:4]))
             raise UserError(f"{self._file.where(number)}: {listed} may be a header. {_ASK_HEADER}")
@@ -109,7 +110,7 @@ class TextPairs:
         if len(first) == 2 and not self._columns.given:
             first = ["input", "output"]
         elif self._known is None and not self._columns.outputs:
-            raise UserError(f"{self._file.name} needs an output. {tables.ask_for_columns(first)}")
+            raise UserError(f"{self._file.name} needs an output. {tables.ask_for(first)}")
         elif not is_header:
             first = [f"column {at + 1}" for at in range(len(first))]
         return number if is_header else 0, mark, first
@@ -119,7 +120,7 @@ class TextPairs:
             # What a model reads as part of an input does not end one, unless quotes set it apart.
             if self._known and {*mark} <= {*self._known} and '"' not in "".join(self._texts):
                 return False
-            rows = (_fields(tables.split_line(text, mark), mark) for text in self._texts)
+            rows = (_fields(tables.split_line(text, mark)) for text in self._texts)
             return self._most(mark in text for text in self._texts) and self._most(
                 len(row) <= most for row in rows
             )
@@ -136,11 +137,13 @@ class TextPairs:
             )
         return "".join(found)
 
-    def pairs(self, warn: Warn) -> Iterator[Record]:
+    def pairs(self) -> Iterator[Record]:
         """Yield each input with its output, which is None if there is none."""
         if self._doubtful_line:
-            warn(self._doubtful_line, "this is read as a pair; --option header=true skips it")
-        sample = [pair for _, pair in self._sides(self._file.head, silent) if type(pair) is tuple]
+            self._file.warn_once(
+                self._doubtful_line, "this is read as a pair; --option header=true skips it"
+            )
+        sample = [pair for _, pair in self._sides(self._file.preview()) if type(pair) is tuple]
         outputs = [output for _, output in sample if output]
         whole, grouped = (sum(map(bool, map(p.fullmatch, outputs))) for p in (_FLOAT, _THOUSANDS))
         are_numbers = whole > 0 and 4 * (whole + grouped) > 3 * len(outputs)
@@ -152,30 +155,30 @@ class TextPairs:
                 _refuse_spreadsheet_traces(text, output, are_numbers)
             return (_as_list(text), output and _as_list(output)) if are_lists else pair
 
-        return parsed(self._sides(self._file, warn), checked)
+        return parsed(self._sides(self._file), checked)
 
-    def _sides(self, lines: Iterable[Record], warn: Warn) -> Iterator[Record]:
-        lines = (line for line in lines if line[0] > self._top and line[1].strip())
+    def _sides(self, file: File) -> Iterator[Record]:
+        lines = (line for line in file if line[0] > self._top and line[1].strip())
         rows: Iterable[Record] = ((number, [text]) for number, text in lines)
         if self.selection:
-            rows = tables.split_rows(lines, self._separator, padded=True)
-        rows = self._without_comments(rows, warn)
+            rows = tables.split_rows(file.name, lines, self._separator, padded=True)
+        rows = self._without_comments(file, rows)
         if self._is_labelled:
             return _labelled(rows)
         return parsed(rows, self._take if self.selection else lambda row: (row[0], None))
 
-    def _without_comments(self, rows: Iterable[Record], warn: Warn) -> Iterator[Record]:
+    def _without_comments(self, file: File, rows: Iterable[Record]) -> Iterator[Record]:
         said = self._hints.get("comments")
         header = self.selection.names if self.selection and self._top else None
         for number, row in rows:
             if isinstance(row, ParseError):
                 yield number, row
-            elif not (row := _fields(row, self._separator)):
+            elif not (row := _fields(row)):
                 continue
-            elif self._separator == "|" and all(re.fullmatch(":?-{3,}:?", field) for field in row):
+            elif self._separator == "|" and re.fullmatch("[-:]{6,}", "".join(row)):
                 continue  # Markdown draws a rule below the header.
             elif row == header:
-                warn(number, "the header is repeated here, and is not read as a pair")
+                file.warn_once(number, "the header is repeated here, and is not read as a pair")
             elif not row[0].startswith(_COMMENTS) or said is False:
                 yield number, row
             elif not said and row[0][0] in self._characters and not self._is_labelled:
@@ -184,7 +187,7 @@ class TextPairs:
                 ask = "give --option comments=true or comments=false"
                 yield number, ParseError(f"this could be a comment or a pair; {ask}")
             else:
-                warn(number, "comments such as this one are not read")
+                file.warn_once(number, "comments such as this one are not read")
 
     def _take(self, row: list[str]) -> tuple[str, str | None]:
         assert self.selection
@@ -195,12 +198,10 @@ class TextPairs:
         return text, output or None
 
 
-def _fields(row: Sequence[str], separator: str) -> list[str]:
+def _fields(row: Sequence[str]) -> list[str]:
     """Drop the spaces around each field, Excel's `="..."`, and the empty fields at the end."""
     fields = [field.strip() for field in row]
     fields = [f[2:-1] if f[:2] == '="' and f[-1] == '"' else f for f in fields]
-    if separator == "|" and len(fields) > 2 and not fields[0] and not fields[-1]:  # Markdown
-        del fields[0]
     while fields and not fields[-1]:
         fields.pop()
     return fields
@@ -216,8 +217,6 @@ def _refuse_spreadsheet_traces(text: str, output: str, are_numbers: bool) -> Non
         cause = f"{text!r} begins a row of totals, and no pair"
     elif _WHOLE.fullmatch(output):
         return
-    elif _MISSING.fullmatch(output):
-        cause = f"the output is missing: {output} stands in its place"
     else:
         cause = f"the output is {output[:30]}, in a column of whole numbers; write plain digits"
     raise ParseError(f"{cause} (--option numbers=text keeps it as written)")

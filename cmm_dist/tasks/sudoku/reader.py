@@ -1,15 +1,12 @@
 """What is particular to Sudoku files."""
 
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from cmm_dist.data.puzzles import row_type
 from cmm_dist.data.readers.boards import BoardReader, Encoding
 from cmm_dist.data.readers.files import File
-from cmm_dist.data.readers.notation import Notation
 from cmm_dist.data.readers.reader import Block, Opened, without
 from cmm_dist.errors import UserError
 from cmm_dist.tasks import Task
@@ -20,22 +17,10 @@ from cmm_dist.tasks.groups.squares import MAX_SIDE
 from cmm_dist.tasks.sudoku import BLANK, Sudoku
 
 
-class _SudokuNotation(Notation):
-    def lines_in(self, board: Any) -> list[str]:
-        """OpenSudoku saves each cell as `value|notes|editable|`. Only a fixed cell is a clue."""
-        if isinstance(board, str) and (game := re.fullmatch(r"version: \d\s*(.*)\|\s*", board)):
-            step, rest = divmod(len(fields := game[1].split("|")), 81)
-            if step > 2 and not rest:
-                cells = zip(fields[::step], fields[step - 1 :: step], strict=True)
-                board = "".join(value if editable == "0" else "." for value, editable in cells)
-        return super().lines_in(board)
-
-
 class SudokuReader(BoardReader):
-    notation_class = _SudokuNotation
     form = (
         "the task sudoku reads 16, 36 or 81 cells, and the task groups a square of any side up "
-        f"to {MAX_SIDE}"
+        f"to {MAX_SIDE}, without pencil marks"
     )
 
     def encodings(self, task: Task) -> list[Encoding]:
@@ -68,21 +53,3 @@ class SudokuReader(BoardReader):
                 yield np.array(encoded, row_type(task)), faults
 
         return Opened(task, blocks(), opened.unit)
-
-    def explain(self, file: File) -> str | None:
-        lines = [line for _, line in file.head[:200] if isinstance(line, str)]
-        words = [found for line in lines if (found := re.findall(r"[\w.]+", line.split("#")[0]))]
-        if 2 * sum(map(_are_pencil_marks, words)) > len(words):
-            return (
-                "these are pencil marks (a cell's candidates), which are not read; save the clues "
-                "alone, with . or 0 for every other cell"
-            )
-        return None
-
-
-def _are_pencil_marks(words: Sequence[str]) -> bool:
-    """They are nine places for each cell, or a word of rising digits for each cell."""
-    if len(words[0]) == 9**3:
-        return all(cell in f".0{at % 9 + 1}" for at, cell in enumerate(words[0]))
-    rising = all(re.fullmatch(r"[.0]|u?1?2?3?4?5?6?7?8?9?", word) for word in words)
-    return rising and len(words) in (4, 6, 9, 16, 36, 81) and max(map(len, words)) > 2
