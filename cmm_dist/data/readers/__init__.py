@@ -1,5 +1,10 @@
 """Read users' files as puzzles.
 
-`files.open_file` turns a file into records, with a library's parser. A task's `Reader` turns each
-record into tokens. `sources.open_puzzles` joins the two, checks the puzzles and reports bad rows.
+A file passes through three stages:
+
+1. `files.open_file` turns it into records, with the parsers in `formats` and `json_file`.
+2. The task's `reader.Reader` turns each record into tokens. `tables` finds the columns to read.
+   For square boards the reader is `boards.BoardReader`, which uses `layout` to find the boards and
+   `notation` to cut a line into cells.
+3. `sources.open_puzzles` checks the puzzles, supplies missing labels and reports bad rows.
 """

@@ -165,16 +165,20 @@ class BoardReader(Reader):
         """An answer labels the puzzle above it, or else the nearest puzzle that it completes."""
         boards, unlabelled = rows["inputs"], ~has_label(rows)
         answers = unlabelled & self.is_answer(task, boards)
-        puzzles, blanks, used = unlabelled & ~answers, task.blanks(boards), []
-        for answer in np.flatnonzero(answers):
-            for at in np.arange(answer)[-1:], np.flatnonzero(puzzles):
-                at = at[puzzles[at] & ((boards[at] == boards[answer]) | blanks[at]).all(1)]
-                if len(at):
-                    nearest = at[np.abs(at - answer).argmin()]
-                    rows["labels"][nearest], puzzles[nearest] = boards[answer], False
-                    used.append(answer)
-                    break
-        return np.delete(rows, used) if used else rows
+        puzzles, blanks, used = unlabelled & ~answers, task.blanks(boards), np.zeros_like(answers)
+
+        def completes(answer: Any, at: np.ndarray) -> np.ndarray:
+            return np.asarray(((boards[at] == boards[answer]) | blanks[at]).all(1))
+
+        at = np.flatnonzero(puzzles[:-1] & answers[1:])
+        at = at[completes(at + 1, at)]
+        rows["labels"][at], puzzles[at], used[at + 1] = boards[at + 1], False, True
+        for answer in np.flatnonzero(answers & ~used):
+            at = np.flatnonzero(puzzles)
+            if len(at := at[completes(answer, at)]):
+                near = at[np.abs(at - answer).argmin()]
+                rows["labels"][near], puzzles[near], used[answer] = boards[answer], False, True
+        return rows[~used]
 
 
 def _text_blocks(task: Task, encoding: Encoding, entries: Iterable[Record]) -> Iterator[Block]:
