@@ -10,6 +10,8 @@ from tests.ranks import Job
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/tutorial.md").read_text()
+# A fast machine finishes before a second progress line is due.
+PROGRESS = "step N/N loss N N sample-segments/s N left"
 
 
 def without_measurements(line):
@@ -42,7 +44,7 @@ def test_the_local_commands_print_what_the_tutorial_shows(tmp_path, monkeypatch,
         expected, printed = (
             {without_measurements(line) for line in text.splitlines()} for text in (shown, output)
         )
-        assert expected <= printed, output
+        assert expected - {PROGRESS} <= printed, output
 
     assert set(steps[0][1].splitlines()) <= set(outputs["shards"].splitlines())
     assert float(re.search(r"^paper +([\d.]+)%", outputs["eval"], re.MULTILINE)[1]) > 70
