@@ -19,6 +19,7 @@ from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
@@ -36,6 +37,7 @@ Row = Mapping[str, Any]
 Callback = Callable[[Row], object]
 BOARDS = "eval/boards"
 _LINE_EVERY_S = 15.0
+_UNFINISHED = "unfinished"  # an empty file in the folder of a wandb run that has not ended
 _PROBE_S, _START_S, _UPLOAD_S, _PATIENCE_S = 3, 15, 30, 60  # how long wandb may take
 
 
@@ -110,7 +112,14 @@ def wandb_logger(config: Config, run: RunFolder) -> Iterator[Callback]:
         import wandb
 
         write_atomically(state_file, json.dumps(state))
+        # A killed offline run's file ends at an unknown step, and its steps are all sent again.
+        # Under another name, `wandb sync offline-run-*` does not upload them twice.
+        for mark in run.path.glob(f"wandb/offline-run-*-{state['id']}/{_UNFINISHED}"):
+            mark.parent.rename(mark.parent.with_name(f"killed-{mark.parent.name}"))
         session = _start_wandb(config, run, str(state["id"]))
+        mark = Path(session.settings.sync_dir, _UNFINISHED)
+        if session.offline:
+            mark.touch()
         # wandb takes each step once. In 0.32, `session.step` does not know of a resume yet.
         last = state["step"] if session.offline else session.summary.get("_step", 0)
         seen, is_last_round = 0, False
@@ -123,6 +132,7 @@ def wandb_logger(config: Config, run: RunFolder) -> Iterator[Callback]:
                     session.log(row, step=(last := step), commit=True)
         is_kept = not session.disabled
         session.finish(exit_code)
+        mark.unlink(missing_ok=True)
         if is_kept:  # only now: wandb buffers, so after a kill these steps must be sent again
             write_atomically(state_file, json.dumps(state | {"step": last}))
 

@@ -34,7 +34,8 @@ def logged(caplog, monkeypatch):
 
 
 def service():
-    (process,) = [p for p in psutil.Process().children() if p.name() == "wandb-core"]
+    alive = [p for p in psutil.Process().children() if p.status() != psutil.STATUS_ZOMBIE]
+    (process,) = [p for p in alive if p.name() == "wandb-core"]
     return process
 
 
@@ -178,7 +179,7 @@ def test_an_offline_run_holds_every_metric_and_the_boards_across_a_replay(
 
 
 @pytest.mark.slow
-def test_after_a_real_kill_wandb_lacks_no_step(sealed, tiny_shards, tmp_path):
+def test_after_a_real_kill_wandb_holds_each_step_once(sealed, tiny_shards, tmp_path):
     run = RunFolder(tmp_path / "run")
     settings = ["wandb.enabled=true", "run.checkpoint_every=20", "train.max_steps=40"]
     job = runs.start(tiny_shards, run.path, *settings, environment=sealed)
@@ -190,12 +191,10 @@ def test_after_a_real_kill_wandb_lacks_no_step(sealed, tiny_shards, tmp_path):
         "step-00000020" in runs.train(tiny_shards, run.path, *settings, environment=sealed).output
     )
     ids, history = offline_runs(run.path)
-    assert len(ids) == 2 and len(set(ids)) == 1
-    # What an offline wandb had buffered at the kill is unknown, so those steps are sent again.
-    assert {(row["step"], row["loss/lm"]) for row in history} == {
-        (row["step"], row["loss/lm"]) for row in run.metrics()
-    }
-    assert [row["step"] for row in history[-40:]] == list(range(1, 41))
+    (killed,) = run.path.glob("wandb/killed-offline-run-*/*.wandb")
+    assert ids == [killed.stem.removeprefix("run-")]
+    assert [row["step"] for row in history] == list(range(1, 41))
+    assert [row["loss/lm"] for row in history] == [row["loss/lm"] for row in run.metrics()]
 
 
 def test_online_a_resume_continues_the_run_from_the_servers_last_step(

@@ -45,14 +45,15 @@ def _gpus() -> list[str]:
 
 
 def _cause_of_failure(job: Job, ranks: Ranks[int]) -> str | None:
-    """Wait for a run. Its error goes to its log, and the error's last line is returned."""
+    """Wait for a run. Its error goes to its log, and its cause is returned."""
     try:
         with ranks:
             ranks.result()
     except CmmError as error:
         with suppress(OSError), job.log_file.open("a", errors="replace") as file:
             print(printable(f"error: {error}"), file=file)
-        return str(error).splitlines()[-1]  # a bug comes with its traceback
+        lines = str(error).splitlines()
+        return lines[-1] if "Traceback" in str(error) else " ".join(lines)
     finished = job.run.is_run() and job.run.facts()["status"] == "finished"
     return None if finished else "it was stopped before its end"
 
