@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from cmm_dist.model.compiling import is_exporting
+
 _SQUARINGS = 4
 
 
@@ -51,7 +53,7 @@ class ShortTanh(torch.autograd.Function):
 
 
 def _short_pays(x: Tensor) -> bool:
-    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    compiling = torch.compiler.is_compiling() and not is_exporting()
     return compiling and x.is_cpu and x.dtype in (torch.bfloat16, torch.float32)
 
 

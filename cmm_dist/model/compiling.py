@@ -63,6 +63,11 @@ def current_compiler() -> Compiler:
     return _compiler.get()
 
 
+def is_exporting() -> bool:
+    """In torch 2.11, `torch.compiler.is_exporting()` is true in all compiled code."""
+    return torch.compiler._is_exporting_flag
+
+
 def compiled(function: Function) -> Function:
     return current_compiler()(function)
 

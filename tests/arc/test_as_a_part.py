@@ -30,7 +30,7 @@ def test_without_its_folder_and_its_row_the_rest_imports_and_works(tmp_path):
     package = shutil.copytree(Path(cmm_dist.__file__).parent, tmp_path / "cmm_dist")
     shutil.rmtree(package / "tasks" / "arc")
     registry = package / "plugins.py"
-    registry.write_text(registry.read_text().replace('"arc", ', ""))
+    registry.write_text(registry.read_text().replace(', "arc"', ""))
 
     printed = subprocess.check_output(
         [sys.executable, "-c", WITHOUT],

@@ -162,7 +162,8 @@ def test_a_run_begun_on_a_url_is_scored_from_it_and_resumes_from_a_folder(
     runs.train(server.url, run := tmp_path / "run", "train.max_steps=1", environment=node)
     assert server.asked[SHARD] == 1  # for two ranks
 
-    report = cmm_dist.evaluate(run, server.url, limit=11, segments=2, precision="fp32")
+    options = {"split": "validation", "limit": 11, "segments": 2, "precision": "fp32"}
+    report = cmm_dist.evaluate(run, server.url, **options)
 
     assert report["cell"] == runs.metrics(run)[-1]["eval/cell"] and server.asked[SHARD] == 1
     assert "resuming" in runs.train(tiny_shards, run, "train.max_steps=2", ranks=1).output

@@ -26,7 +26,8 @@ def folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shards, "SHARD_BYTES", 50_000)
         patch.setattr("cmm_dist.data.puzzles.block_rows", lambda task: 16)
-        build_shards(Recipe(out, "maze", generate=True, size=8, count=BASE, test_count=40))
+        sizes = {"size": 8, "count": BASE, "test_count": 40, "validation": 0}
+        build_shards(Recipe(out, "maze", generate=True, **sizes))
     return out
 
 

@@ -5,8 +5,7 @@ import os
 import re
 import shutil
 from functools import partial
-
-import torch
+from importlib.metadata import version
 
 import cmm_dist
 from cmm_dist.cli import main
@@ -97,7 +96,7 @@ def test_a_host_with_other_settings_shards_or_packages_is_named_with_each(hosts,
 
     assert "on host2, optim.lr is 0.1, not 0.001, the code of the plugin mine.py is" in message
     assert "the checksum of data.path is" in message
-    assert f"torch is 2.99.0, not {torch.__version__}" in message
+    assert f"torch is 2.99.0, not {version('torch')}." in message
     assert "threads" not in message and "run.dir" not in message
     assert not (hosts[0].folder / "run").exists()
 

@@ -41,6 +41,7 @@ def hide():
     kept = {number.name: number.value for number in signal.Signals if number.name in vars(signal)}
     signal.Signals = enum.IntEnum("Signals", kept)
     os.environ["PATH"] = ""  # no compiler
+    os.environ["USERNAME"] = "user"  # Windows sets it, and torch 2.11 needs it without `pwd`
     platform.libc_ver = lambda *_: ("", "")
     real_open, real_library = os.open, ctypes.CDLL.__init__
 

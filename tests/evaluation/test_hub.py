@@ -31,7 +31,7 @@ for words in json.loads(sys.argv[1]):
 PUZZLE = "1..4341221434321"
 CASES = {
     "inspect hf://me/model": (0, "size +4"),
-    f"solve {PUZZLE} --model hf://me/model@main --segments 1": (0, "Puzzle 1"),
+    f"solve {PUZZLE} --model hf://me/model@main --segments 1": (1, "Puzzle 1: unsolved"),
     "inspect hf://models/me/run@main/model": (0, "size +4"),
     "inspect hf://datasets/me/model": (2, "is a dataset on Hugging Face, and not a model"),
     "inspect hf://me/run": (0, "size +4"),

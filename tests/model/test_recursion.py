@@ -139,7 +139,7 @@ def test_a_slots_noise_does_not_depend_on_who_owns_it():
 
 @pytest.mark.parametrize("mixer", ["mlp", "attention"])
 def test_the_routh_hurwitz_probe_agrees_with_the_full_jacobian(mixer):
-    recursion, x = tiny(mixer=mixer)
+    recursion, x = tiny(mixer=mixer, hidden_size=16)
     at = recursion.low(x)[:1].detach()
     jacobian = torch.autograd.functional.jacobian(recursion.high, at).view(at.numel(), -1)
     probes = rademacher(torch.randn(400, *at.shape[1:]))

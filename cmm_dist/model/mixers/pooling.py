@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from cmm_dist.model.compiling import is_exporting
 from cmm_dist.model.ends import Ends
 from cmm_dist.model.layers import SWIGLU_AND_PREFIX, Block, Weights, linear_weight
 
@@ -26,7 +27,7 @@ def from_others(sent: Tensor, pooled: Callable[[Tensor], Tensor]) -> Tensor:
     A large message rounds the small ones away, in a way that depends on the order of the sum. An
     export may run in any order, so it adds the leading digits apart, which is exact.
     """
-    if not torch.compiler.is_exporting():
+    if not is_exporting():
         return pooled(sent) - sent
     coarse = (sent * _STEPS).round() / _STEPS
     fine = sent - coarse

@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 from torch.nn import functional as F
 
 from cmm_dist.errors import UserError
+from cmm_dist.model.compiling import is_exporting
 from cmm_dist.model.mixers.pooling import from_others
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.groups import BLANK, HEADER, Groups
@@ -50,7 +51,7 @@ class Owners(NamedTuple):
 def _needs_plain_operations() -> bool:
     """ONNX would make a loop of the bags. Forward mode and `torch.func` cannot see into them."""
     if torch.compiler.is_compiling():
-        return torch.compiler.is_exporting()
+        return is_exporting()
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
