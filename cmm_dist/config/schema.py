@@ -138,9 +138,9 @@ class ModelConfig(Section):
     """A SwiGLU layer's inner width is two thirds of this factor times the width of its input."""
     inner_multiple: Positive = 256
     """A SwiGLU layer's inner width is rounded up to a multiple of this number."""
-    activation: Literal["silu", "tanh", "normed"] = "silu"
-    """The activation in a SwiGLU layer. `normed` computes sigmoid(g) RMSNorm(g v), and is not in
-    the paper."""
+    activation: Literal["silu", "tanh", "normed", "offset"] = "silu"
+    """The activation in a SwiGLU layer. `normed` computes sigmoid(g) RMSNorm(g v), and `offset`
+    computes RMSNorm((g + 1) v) / 2. Neither is in the paper."""
     halting_head: Literal["plain", "doubt"] = "plain"
     """How the halting logit is computed. `plain` reads the first token, and `doubt` goes by the
     cell that the model is least sure of."""
@@ -291,7 +291,7 @@ class LossConfig(Section):
     size if that is smaller. Null means the whole batch, whose states then travel between ranks."""
     aux_stride: Positive = 1
     """With a stride of n, the loss terms that need extra block calls (equilibrium,
-    Routh-Hurwitz, rest and return) use only every n-th puzzle of the batch."""
+    Routh-Hurwitz and return) use only every n-th puzzle of the batch."""
     return_noise: PositiveAmount = 0.5
     """The RMS of the perturbation that the `return_z` term asks the model to undo."""
     balance: BalanceConfig = BalanceConfig()

@@ -65,7 +65,6 @@ TRAITS: dict[tuple[Any, str], Traits] = {
     ("loss", "rep_z"): Traits(reads=["loss.repulsion_group"], gathers="state"),
     ("loss", "equil_x"): _SAMPLED,
     ("loss", "equil_z"): _SAMPLED,
-    ("loss", "rest_z"): _SAMPLED,
     ("loss", "rh_stable"): _SAMPLED,
     ("loss", "rh_unstable"): _SAMPLED,
     ("loss", "return_z"): Traits(reads=["loss.aux_stride", "loss.return_noise"]),

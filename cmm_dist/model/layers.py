@@ -42,16 +42,21 @@ def rms_norm(h: Tensor, dim: int, eps: float) -> Tensor:
 
 
 def gated(gate: Tensor, up: Tensor, dim: int, config: ModelConfig) -> Tensor:
-    """SwiGLU's act(g) v, or the normed gate sigmoid(g) RMSNorm(g v) along `dim`."""
+    """SwiGLU's act(g) v, or one of the two gates that normalise along `dim`."""
+    if config.activation == "offset":
+        # Without the 1, an untrained layer is purely quadratic and slow to learn a linear map.
+        return rms_norm((gate + 1) * up, dim, config.norm_eps) / 2
     if config.activation == "normed":
         return gate.sigmoid() * rms_norm(gate * up, dim, config.norm_eps)
     return ACTIVATIONS[config.activation](gate) * up
 
 
-def swiglu_weights(inputs: int, config: ModelConfig) -> tuple[nn.Parameter, nn.Parameter]:
-    """In and out. A normed gate's output is never small, so its matrix starts small."""
-    width = swiglu_width(inputs, config.expansion, config.inner_multiple)
-    gain = 0.3 if config.activation == "normed" else 1
+def swiglu_weights(
+    inputs: int, config: ModelConfig, width: int = 0
+) -> tuple[nn.Parameter, nn.Parameter]:
+    """In and out. A normalised gate's output is never small, so its matrix starts small."""
+    width = width or swiglu_width(inputs, config.expansion, config.inner_multiple)
+    gain = 1 if config.activation in ACTIVATIONS else 0.3
     return linear_weight(2 * width, inputs), linear_weight(inputs, width, gain)
 
 

@@ -100,6 +100,7 @@ class Objective:
             labels=labels,
             x=x,
             before=before,
+            previous=previous,
             after=after,
             logits=logits,
             halting=halting,
@@ -210,6 +211,7 @@ class SupervisedSegment:
     labels: Tensor  # int64 [B, cells]; padding, 0, is not scored
     x: Tensor  # [B, S, D]
     before: State  # at the segment's start
+    previous: State  # one cycle before its end
     after: State  # at its end
     logits: Tensor  # float32 [B, cells, vocabulary]
     halting: Tensor  # float32 [B, 2]

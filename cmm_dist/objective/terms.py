@@ -235,24 +235,23 @@ def rest_z(s: SupervisedSegment, floor: float = 0.15) -> Tensor:
     """Asks a state to rest if its answer is right, and to keep moving if it is wrong.
 
     Args:
-        floor: A wrong state is penalised if one more cycle changes z_H by less than this RMS.
+        floor: A wrong state is penalised if the last cycle changed z_H by less than this RMS.
     """
-
-    def of_slots(rows: slice) -> Tensor:
-        state = s.at_z(rows).detach()
-        return rest(s.on(rows).cycle(state, s.x[rows]).z_h, state.z_h, s.solved[rows], floor)
-
-    return s.sampled(of_slots)
+    with torch.no_grad():
+        answers, earlier = s.logits.argmax(-1), s.recursion.read(s.previous.z_h)[0].argmax(-1)
+        kept = ((answers == earlier) | (s.labels == PADDING)).all(1)
+    return rest(s.z_h, s.previous.z_h.detach(), s.solved, kept, floor)
 
 
 @fusible
-def rest(moved: Tensor, z_h: Tensor, solved: Tensor, floor: float) -> Tensor:
-    """r^2 for a solved puzzle and ReLU(floor - r)^2 for any other, with r = RMS(moved - z_H).
+def rest(z_h: Tensor, previous: Tensor, solved: Tensor, kept: Tensor, floor: float) -> Tensor:
+    """r^2 for a solved puzzle and ReLU(floor - r)^2 for any other, with r = RMS(z_H - previous).
 
-    `moved` is z_H after one more cycle, without noise, so r is the residual.
+    `previous` is z_H before the segment's last cycle, so r is the residual. A puzzle that this very
+    cycle solved has not `kept` its answer, and is not penalised for having moved.
     """
-    residual = (_mean_square_gap(moved, z_h) + 1e-8).sqrt()  # the root has no derivative at 0
-    return torch.where(solved, residual, (floor - residual).relu()).square()
+    residual = (_mean_square_gap(z_h, previous) + 1e-8).sqrt()  # the root has no derivative at 0
+    return torch.where(solved, residual * kept, (floor - residual).relu()).square()
 
 
 # Not in the paper: a solved state should pull a disturbed copy of itself back.

@@ -48,7 +48,7 @@ def test_in_float32_it_is_right_to_a_few_roundings(monkeypatch, name):
 )
 def test_everywhere_else_it_is_torch_s_own(monkeypatch, name, dtype, how):
     for word in how.split():
-        monkeypatch.setattr(activations.torch.compiler, f"is_{word}", lambda: True)
+        monkeypatch.setattr(activations.torch.compiler, f"_is_{word}_flag", True)
     x = torch.linspace(-20, 20, 4001).to(dtype)
 
     assert torch.equal(ACTIVATIONS[name](x), EXACT[name](x))

@@ -3,8 +3,10 @@ import torch
 
 from cmm_dist.config.loader import load_config
 from cmm_dist.config.schema import ActConfig, ModelConfig
+from cmm_dist.errors import UserError
 from cmm_dist.model.carry import Batch, Carry, draw_min_segments
 from cmm_dist.model.gradients import mean_diagonal, rademacher
+from cmm_dist.model.layers import gated
 from cmm_dist.model.network import Network
 from cmm_dist.model.noise import Draws
 from cmm_dist.model.recursion import Execution, Recursion, State
@@ -210,3 +212,21 @@ def test_noise_that_is_drawn_ahead_is_the_noise_that_would_come_one_draw_at_a_ti
     ahead.expect(3, like)
 
     assert all(ahead.normal(like).equal(single.normal(like)) for _ in range(5))
+
+
+def test_the_offset_gate_is_linear_in_its_values_while_its_gates_are_zero():
+    config, up = ModelConfig(activation="offset"), torch.tensor([[3.0, -4.0], [0.3, -0.4]])
+    unit = torch.tensor([0.6, -0.8]) * 2**0.5
+
+    torch.testing.assert_close(gated(0 * up, up, -1, config)[0], unit / 2)
+    # A gate of -1 closes, and the norm then gives all of its budget to the other value.
+    closed = gated(torch.tensor([-1.0, 0]), up, -1, config)[0]
+    torch.testing.assert_close(closed, torch.tensor([0, -(0.5**0.5)]))
+
+
+def test_the_token_mlp_can_have_a_width_of_its_own():
+    block = tiny(options={"token_width": 5})[0].network.low[0]
+
+    assert (block.token_out.shape, block.channel_out.shape) == ((17, 5), (8, 256))
+    with pytest.raises(UserError, match="token_width must be 0 or more"):
+        tiny(options={"token_width": -1})

@@ -1,9 +1,11 @@
 """The terms as the trainer assembles them, on a real network."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.nn import functional as F
 
 from cmm_dist.config.loader import load_config
 from cmm_dist.model.carry import Batch, Carry
@@ -12,6 +14,7 @@ from cmm_dist.model.noise import Draws, Stream
 from cmm_dist.model.recursion import Execution, Recursion
 from cmm_dist.objective.balance import differentiate_apart
 from cmm_dist.objective.segment import Objective
+from cmm_dist.objective.terms import rest_z
 from cmm_dist.tasks import get_task
 
 SMALL = ["model.hidden_size=16", "model.l_cycles=1", "train.batch_size=4", "model.noise.sigma=0"]
@@ -139,20 +142,32 @@ def test_with_a_stride_a_term_is_the_mean_over_every_nth_slot():
 
 
 @pytest.mark.parametrize("floor", [0.0, 3.0])
-def test_the_rest_term_asks_a_solved_state_to_rest_and_the_others_to_move(floor):
-    settings = ["loss.terms.rest_z=1", f"loss.options.rest_z.floor={floor}", "model.l_cycles=1"]
-    unsolved, recursion, batch = run_segment(*settings)
-    z_h, z_l = unsolved.carry.z_h, unsolved.carry.z_l
-    labels = batch.labels.clone()
-    labels[1] = recursion.read(z_h)[0].argmax(-1)[1]
+def test_the_rest_term_is_the_residual_of_the_segments_last_cycle(floor):
+    settings = ["loss.terms.rest_z=1", f"loss.options.rest_z.floor={floor}", "model.h_cycles=2"]
 
-    outcome, _, _ = run_segment(*settings, labels=labels)
+    outcome, recursion, batch = run_segment(*settings)
 
-    low = recursion.low(z_l + z_h + recursion.embed(batch.inputs))
-    r = (recursion.high(z_h + low) - z_h).square().mean((1, 2)).sqrt()
-    too_still = (floor - r[[0, 2, 3]]).square().sum() if floor else 0
-    assert outcome.solved.tolist() == [0, 1, 0, 0] and r.min() > 0 and r.max() < 3
-    torch.testing.assert_close(outcome.terms["rest_z"], (r[1] ** 2 + too_still) / 4)
+    previous = recursion.step(recursion.start(batch.inputs))
+    r = (outcome.carry.z_h - previous.z_h).square().mean((1, 2)).sqrt()
+    assert not outcome.solved.any() and r.min() > 0 and r.max() < 3
+    torch.testing.assert_close(outcome.terms["rest_z"], (floor - r).relu().square().mean())
+
+
+def test_the_rest_term_asks_a_kept_right_answer_to_rest_and_a_wrong_one_to_move():
+    moves = torch.tensor([0.4, 0.4, 0.05, 0.4])[:, None, None]
+    labels = torch.tensor([[1, 0]] * 4)  # the second cell is padding
+    before, after = torch.tensor([[1, 2], [2, 1], [2, 1], [2, 1]]), torch.ones(4, 2).long()
+    segment = SimpleNamespace(
+        z_h=moves.expand(4, 2, 3),
+        previous=SimpleNamespace(z_h=torch.zeros(4, 2, 3)),
+        recursion=SimpleNamespace(read=lambda z_h: [F.one_hot(before, 3).float()]),
+        logits=F.one_hot(after, 3).float(),
+        labels=labels,
+        solved=torch.tensor([True, True, False, False]),
+    )
+
+    # The second puzzle was solved by the last cycle, which therefore had to move it.
+    torch.testing.assert_close(rest_z(segment), torch.tensor([0.4**2, 0, 0.1**2, 0]))
 
 
 def test_the_return_term_is_how_far_a_cycle_leaves_a_pushed_solved_state_from_home():

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from cmm_dist.config.schema import ModelConfig
+from cmm_dist.errors import UserError
 from cmm_dist.model.layers import (
     SwigluBlock,
     Weights,
@@ -16,13 +17,19 @@ from cmm_dist.plugins import register
 
 @register("mixer", "mlp")
 class MlpBlock(SwigluBlock):
-    """Mixes the cells with an MLP across the tokens, as the paper's Sudoku models do."""
+    """Mixes the cells with an MLP across the tokens, as the paper's Sudoku models do.
+
+    Args:
+        token_width: The inner width of that MLP. With 0, `model.expansion` decides it.
+    """
 
     by_columns = ("token_in",)
 
-    def __init__(self, config: ModelConfig, tokens: int) -> None:
+    def __init__(self, config: ModelConfig, tokens: int, token_width: int = 0) -> None:
         super().__init__(config)
-        self.token_in, self.token_out = swiglu_weights(tokens, config)
+        if token_width < 0:
+            raise UserError(f"model.options.token_width must be 0 or more, not {token_width}")
+        self.token_in, self.token_out = swiglu_weights(tokens, config, token_width)
 
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
