@@ -13,9 +13,12 @@ model:
   prefix_len: 0
   noise: {kind: additive, sigma: 0.1}
 act: {max_segments: 8}
-train: {batch_size: 16, max_steps: 1200}
+train: {batch_size: 16, max_steps: 2000}
 # The halting head is not trained: on a larger grid it would stop while news is still on its way.
-loss: {lm: softmax, terms: {lm: 1, bce: 0}}
+loss:
+  lm: softmax
+  terms: {lm: 1, bce: 0, rest_z: 0.1}
+  options: {rest_z: {floor: 0}}
 optim:
   name: muon
   lr: 1.0e-2

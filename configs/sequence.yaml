@@ -10,14 +10,19 @@ model:
   expansion: 2
   inner_multiple: 32
   halting_head: doubt
-  layers: 1
-  h_cycles: 2
+  layers: 2
+  h_cycles: 1
   l_cycles: 1
   gradient: all_cycles
   prefix_len: 0
-act: {max_segments: 2}
-train: {batch_size: 64, max_steps: 12000}
-loss: {lm: softmax, terms: {lm: 1, bce: 0.1}}
+  noise: {kind: additive, sigma: 0.05}
+# Exploration keeps puzzles going after they are solved, so that rest_z can teach them to stay.
+act: {max_segments: 64, patience: 2, exploration: 0.8}
+train: {batch_size: 64, max_steps: 9000}
+loss:
+  lm: softmax
+  terms: {lm: 1, bce: 0.1, rest_z: 1}
+  options: {rest_z: {floor: 0}}
 optim:
   name: muon
   lr: 8.0e-3
@@ -29,5 +34,5 @@ optim:
   final_ratio: 0.02
 ema: {decay: 0.99}
 eval: {limit: 256}
-solve: {segments: 2}  # it loses its answers if it runs on
+solve: {segments: 4}
 engine: {compile: false}

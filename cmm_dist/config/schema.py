@@ -190,6 +190,10 @@ class ActConfig(Section):
     exploration: Fraction = 0.1
     """The probability that a puzzle must run for a random minimum number of segments before it may
     halt."""
+    patience: Positive | None = None
+    """In training, a puzzle that does not want to halt is replaced after this many segments. With
+    a high `act.exploration`, solved puzzles then run long while stuck ones make room. Null means
+    `act.max_segments`."""
     halting: Text = "confident"
     """The rule that decides when a puzzle halts, in training and at test time: `bce`, `q_learning`,
     `confident`, `resting` or a plugin's."""

@@ -230,6 +230,16 @@ def follow(
     }
 
 
+def separation(values: np.ndarray, right: np.ndarray) -> float:
+    """The share of pairs of a right and a wrong answer in which the right one has the lower value.
+
+    Ties count as half, so this is the area under the ROC curve. Both kinds of answer must occur.
+    """
+    of_right, of_wrong = np.sort(values[right]), values[~right]
+    lower = sum(of_right.searchsorted(of_wrong, side).sum() for side in ("left", "right")) / 2
+    return float(lower / (len(of_right) * len(of_wrong)))
+
+
 def means_by_segment(rows: Rows, task: Task) -> list[dict[str, float]]:
     """From the rows of `follow`, the scores and the means over puzzles after each segment.
 
@@ -244,6 +254,8 @@ def means_by_segment(rows: Rows, task: Task) -> list[dict[str, float]]:
         row |= {name: float(now[name].mean()) for name in _MEANS if len(now[name])}
         if now["others"].any():
             row["cosine_squared"] = float(np.average(now["cosine_squared"], weights=now["others"]))
+        if now["right"].any() and not now["right"].all():
+            row["separation"] = separation(now["residual"], now["right"])
         lost = now["right"] & ~right[:, index:].all(1)
         means.append(row | {"lost_later": float(lost.sum() / max(now["right"].sum(), 1))})
     return means

@@ -87,6 +87,9 @@ def accuracy_lines(report: Mapping[str, Any]) -> Iterator[str]:
                 for row in rows
             ],
         )
+        if "separation" in rows[-1]:
+            share = rows[-1]["separation"]
+            yield f"\nA right answer's state moves less than a wrong one's in {share:.1%} of pairs"
         yield "\nOutcome after the last segment"
         medians = [key for key in ("residual", "spectral_radius") if key in report["outcomes"][0]]
         yield from table(

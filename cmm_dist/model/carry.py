@@ -107,7 +107,8 @@ class Carry(NamedTuple):
             self.inputs, x, self.state, z_h, z_l, logits, halting, segments, True, previous
         )
         wants = segment.halts(act)
-        halted = (segments >= act.max_segments) | (wants & (segments >= batch.min_segments))
+        enough = torch.where(wants, batch.min_segments, act.patience or act.max_segments)
+        halted = segments >= enough.clamp(max=act.max_segments)
         # z_H is computed from z_L, so a NaN in either shows in z_H.
         broken = ~z_h.sum(2, dtype=torch.float32).sum(1).isfinite()
         return Carry(state, self.inputs, self.labels, segments, halted | broken)

@@ -9,6 +9,7 @@ from cmm_dist.evaluation.dynamics import (
     follow,
     largest_singular_value,
     means_by_segment,
+    separation,
     spectral_radius,
 )
 from cmm_dist.model.recursion import Recursion, State
@@ -126,6 +127,13 @@ def test_the_spectral_radius_of_a_rotation_is_its_factor_however_it_is_sheared(f
     x = torch.ones(1, 2, 3)
     found = spectral_radius(Turning(), State(x, x), x, torch.Generator().manual_seed(0))
     assert found.item() == pytest.approx(factor, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("residuals", "share"), [([1, 2, 3, 4], 1), ([4, 3, 2, 1], 0), ([1, 3, 3, 2], 5 / 8)]
+)
+def test_separation_counts_the_pairs_in_which_the_right_state_moves_less(residuals, share):
+    assert separation(np.array(residuals), np.array([True, True, False, False])) == share
 
 
 def test_an_outcome_says_whether_the_answer_is_right_and_whether_the_state_rests():

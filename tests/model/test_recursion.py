@@ -182,6 +182,17 @@ def test_q_learning_halts_when_halting_beats_going_on():
     assert not carry_after(0, 1.0, 1, act, q_continue=2.0).halted.item()
 
 
+@pytest.mark.parametrize(
+    ("segments", "q_halt", "halts"), [(0, -1.0, False), (1, -1.0, True), (1, 1.0, False)]
+)
+def test_after_its_patience_a_stuck_slot_is_freed_and_a_solved_one_explores(
+    segments, q_halt, halts
+):
+    act = ActConfig(max_segments=8, patience=2)
+
+    assert carry_after(segments, q_halt, 5, act).halted.item() is halts
+
+
 @pytest.mark.parametrize("value", [float("nan"), float("inf")])
 def test_a_slot_whose_state_is_not_finite_restarts(value):
     assert carry_after(0, -1.0, 1, ActConfig(), z=value).halted.item()
