@@ -1,0 +1,1 @@
+"""Sudoku-Extreme accuracy against the CPU time of training, for our recipe and two peers."""
