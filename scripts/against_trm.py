@@ -21,7 +21,7 @@ from cmm_dist.model.hardware import tune_cpu
 from cmm_dist.model.recursion import Recursion
 from cmm_dist.tools.sweep.expand import expand
 
-PUZZLES, BATCH, LONG = 512, 32, 256
+PUZZLES, BATCH, LONG, NOISE = 512, 32, 256, 0.35
 
 
 @torch.no_grad()
@@ -42,12 +42,12 @@ def score(run: Path, shards: str) -> dict[str, float]:
     right, residual, doubt = np.hstack([ends(recursion, b, model.segments) for b in batches])
     solved = puzzles[np.flatnonzero(right)[:BATCH]]
     noisy = cmm_dist.evaluate(
-        model, shards, limit=PUZZLES, noise=model.defaults.noise, batch_size=BATCH, compile=True
+        model, shards, limit=PUZZLES, noise=NOISE, batch_size=BATCH, compile=True
     )
     return {
-        "exact": right.mean(),
+        "exact": float(right.mean()),
         "noisy": noisy["exact"],
-        "lost": 1 - ends(recursion, solved, LONG)[0].mean(),
+        "lost": 1 - float(ends(recursion, solved, LONG)[0].mean()),
         "residual": separation(residual, right > 0),
         "head": separation(doubt, right > 0),
     }

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from statistics import fmean, stdev
 
 import pytest
 
@@ -27,13 +28,23 @@ def test_the_card_of_sudoku_cmm(name):
     assert f"{report['exact']:.1%}" in page("README.md")
 
 
-def test_the_comparison_with_trm():
-    for side in result("against-trm")["variants"]:
-        exact, steps = (side["figures"][key] for key in ("test/exact", "steps"))
-        solved = f"{100 * exact['mean']:.1f} ± {100 * exact['std']:.1f}"
+def test_the_dynamics_of_sudoku_cmm():
+    found = result("sudoku-cmm-residuals")
+    card = " ".join(page("cmm_dist/shipped/sudoku-cmm/README.md").split())
 
-        assert f"| {side['variant']} | {steps['mean']:,.0f} | {solved} |" in page("docs/results.md")
-        assert f"{solved}%" in page("README.md")
+    assert f"{found['separation']:.0%} of the pairs" in card
+    assert f"{found['radius']:.2f}, and is below 1 for {found['stable']:.0%}" in card
+
+
+@pytest.mark.parametrize("side", ["TRM", "CMM"])
+def test_the_comparison_with_trm(side):
+    runs = [run for run in result("against-trm") if run["variant"] == side]
+    keys = ("exact", "noisy", "lost", "residual", "head")
+    columns = [[100 * run[key] for run in runs] for key in keys]
+    cells = [f"{fmean(column):.1f} ± {stdev(column):.1f}" for column in columns]
+
+    assert f"| {side} | {runs[0]['steps']:,} | {' | '.join(cells)} |" in page("docs/results.md")
+    assert f"{side} {cells[0]}%" in page("README.md")
 
 
 def test_the_presets_scaled_down():

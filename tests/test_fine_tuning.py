@@ -28,7 +28,7 @@ def test_a_shipped_model_brings_the_settings_of_its_preset():
     changed = changed_settings(load_config("sudoku_laptop"), config)
     of_the_run = {"data.path", "run.dir", "run.init_from", "run.compare_with", "engine.compile"}
     assert changed.keys() == of_the_run
-    assert (config.model.h_cycles, config.solve.h_cycles) == (3, 8)
+    assert (config.model.h_cycles, config.solve.h_cycles) == (2, 8)
     assert config.run.dir == "runs/sudoku-cmm-finetuned"
 
 

@@ -75,6 +75,18 @@ def test_a_shipped_model_is_what_its_preset_exports_at_the_step_that_its_card_gi
     assert f"{step:,} steps" in (SHIPPED / name / "README.md").read_text()
 
 
+def test_sudoku_cmm_rests_on_right_answers_and_keeps_moving_on_wrong_ones(shared):
+    hard = shared / "data" / "sudoku-extreme" / "test.csv"
+
+    report = cmm_dist.evaluate(
+        "sudoku-cmm", hard, limit=32, segments=6, dynamics=True, singular_values=0
+    )
+
+    outcomes = {row["outcome"] for row in report["outcomes"]}
+    assert {"right-resting", "wrong-moving"} <= outcomes and "wrong-resting" not in outcomes
+    assert report["dynamics"][-1]["separation"] >= 0.98
+
+
 def test_a_run_on_windows_exports_models_of_whole_mazes_with_its_solve_settings(
     tiny_mazes, tmp_path
 ):
@@ -195,4 +207,4 @@ def test_the_plot_draws_what_cmm_eval_measured(puzzles, tmp_path, capsys):
 def test_a_run_of_sudoku_laptop_logs_the_shipped_runs_scores_beside_its_own(tiny_shards, tmp_path):
     output = runs.train(tiny_shards, tmp_path, *runs.LAPTOP, ranks=1).output
 
-    assert re.search(r"eased [\d.]+%\n +sudoku-cmm at step 500: exact 1.2%, eased 1.6%", output)
+    assert re.search(r"eased [\d.]+%\n +sudoku-cmm at step 1,000: exact 3.9%, eased 25.4%", output)

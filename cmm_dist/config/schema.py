@@ -399,6 +399,9 @@ class SolveDefaults(Section):
     """How many segments the exported model runs by default. Null means 16."""
     restarts: Positive | None = None
     """How many restarts `cmm solve` may try on a puzzle by default, counting the first attempt."""
+    restart_segments: Positive | None = None
+    """How many segments each try after the first runs, unless a number of segments is asked for. A
+    fresh start may be worth more than going on with a stuck try. Null means `solve.segments`."""
     noise: Amount | None = None
     """The default standard deviation of the noise that makes restarts differ."""
     noise_kind: NoiseKind | None = None

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from cmm_dist.config.schema import SolveDefaults
 from cmm_dist.data.puzzles import Puzzles
 from cmm_dist.data.readers.files import splits_in
 from cmm_dist.data.readers.sources import PuzzleSource, open_puzzles, open_questions
@@ -82,9 +81,7 @@ class Scorer:
         if scoring := isinstance(options, EvalOptions):
             # By default a score is of one try without noise.
             noise = defaults.noise if (options.restarts or 1) > 1 else None
-            defaults = SolveDefaults(
-                segments=defaults.segments, noise=noise, noise_kind=defaults.noise_kind
-            )
+            defaults = defaults.model_copy(update={"restarts": None, "noise": noise})
         self.protocol = choose_protocol(
             self.model.config,
             defaults,

@@ -174,8 +174,8 @@ class Figures:
             return picks["answer"], picks["segments"]
         field, protocol = "accepted" if name == "checker" else "halted", self.protocol
         picks = attempts[field]
-        cost = picks["run"] * protocol.segments + picks["segments"]
-        cost = np.where(made(picks), cost, protocol.restarts * protocol.segments)
+        cost = protocol.spent_before(picks["run"]) + picks["segments"]
+        cost = np.where(made(picks), cost, protocol.spent_before(protocol.restarts))
         return first_made(attempts, field, "surest")["answer"], cost
 
     def score(self, name: str, puzzles: Puzzles, attempts: np.ndarray) -> Rows:

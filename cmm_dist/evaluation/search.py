@@ -179,7 +179,8 @@ class _Search:
         attempts["diverged"][puzzle[~np.isfinite(halting)]] = True
 
         # `min_segments` can keep a run going beyond the protocol, where its answers are not picked.
-        counts, first = segments <= self.protocol.segments, number == goal.first_run
+        length = self.protocol.length(number)
+        counts, first = segments <= length, number == goal.first_run
         for index, count in enumerate(goal.fixed):
             rows = first & (segments == count)
             attempts["fixed"][puzzle[rows], index] = picks[rows]
@@ -194,7 +195,7 @@ class _Search:
         self._pick("halted", picks, np.flatnonzero(counts & halts & self._comes_before("halted")))
         self._count_segments()
 
-        last = (segments == self.protocol.segments) | (counts & attempts["hopeless"][puzzle])
+        last = (segments == length) | (counts & attempts["hopeless"][puzzle])
         rival, logit = attempts["surest"], picks["halting"]
         ties = (logit == rival["halting"][puzzle]) & (number < rival["run"][puzzle])
         rows = np.flatnonzero(
@@ -224,5 +225,5 @@ class _Search:
         runs = self.runs
         runs["slot"] = np.arange(len(runs))
         useful = runs["number"] < self._runs_wanted()[runs["puzzle"]]
-        goes_on = useful & (runs["segments"] < self.protocol.segments)
+        goes_on = useful & (runs["segments"] < self.protocol.length(runs["number"]))
         self.runs = runs[goes_on | (self._segments_owed() > 0)]

@@ -81,9 +81,6 @@ def test_a_shipped_model_gives_our_logits_on_puzzles_that_it_solves(name, tmp_pa
     assert "magnifies rounding" not in capsys.readouterr().err
     found = session.run(["logits"], {"tokens": tokens.numpy()})[0].argmax(-1)
     assert network.task.check(tokens.numpy().astype(questions.dtype), found).all()
-    if name == "sudoku-cmm":  # it never comes to rest: by 16, our own fp32 is 0.5 from our float64
-        (shorter := tmp_path / "shorter").mkdir()
-        session, segments = exported(name, shorter, "--segments=4"), 4
     rounded = gap(session, network, segments, tokens=tokens)
     exact = gap(session, network.double(), segments, tokens=tokens)
     if isinstance(network.ends, ValueHeads):  # its own float32 logits are over 1e-3 from exact

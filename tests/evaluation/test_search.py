@@ -12,6 +12,7 @@ from cmm_dist.evaluation import pool
 from cmm_dist.evaluation.pool import RUN, RunDraws
 from cmm_dist.evaluation.protocol import Protocol, choose_protocol
 from cmm_dist.evaluation.runtime import unroll
+from cmm_dist.evaluation.scores import Figures
 from cmm_dist.evaluation.search import Goal, first_made, search
 from cmm_dist.model import recursion as recursion_module
 from cmm_dist.model.recursion import Execution, Recursion
@@ -62,6 +63,21 @@ def test_restarts_solve_what_the_run_without_noise_cannot():
     found = solutions(Scripted(many, lucky), [many], segments=3, restarts=5, noise=0.1)
     assert np.mean([s.solved for s in found]) == pytest.approx(1 - 0.75**4, abs=0.08)
     assert {s.runs for s in found if s.solved} == {2, 3, 4, 5}
+
+
+def test_tries_after_the_first_are_as_short_as_the_model_asks_and_are_counted_so():
+    defaults = SolveDefaults(segments=5, restarts=4, restart_segments=2, noise=0.1)
+    protocol = choose_protocol(ModelConfig(), defaults)
+    # Every try would solve its puzzle at the third segment, but for the first, which has no noise.
+    model = Scripted(PUZZLES, lambda puzzle, segment, luck: (luck != 0 and segment >= 3, -9.0))
+
+    attempts = attempts_at(model, PUZZLES.inputs[:3], protocol)
+    longer = attempts_at(model, PUZZLES.inputs[:3], choose_protocol(ModelConfig(), defaults, 5))
+
+    costs = Figures(PUZZLES.task, protocol, early_stop=True).choose("checker", attempts)[1]
+    assert attempts["segments"].tolist() == costs.tolist() == [5 + 3 * 2] * 3
+    assert longer["accepted"][["run", "segments"]].tolist() == [(1, 3)] * 3
+    assert "5 segments (2 after the first)" in str(protocol)
 
 
 def picks(puzzles, seed=0, batch_size=None):

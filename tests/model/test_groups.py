@@ -187,4 +187,4 @@ def test_a_model_of_pairs_is_scored_at_the_segments_that_it_recommends(tmp_path)
     export_model(tmp_path / "model", config.model, task, weights, {}, config.solve.exported)
     (tmp_path / "p.jsonl").write_text(jsonl({"input": [1, 0], "output": [0, 1]}))
 
-    assert cmm_dist.evaluate(tmp_path / "model", tmp_path / "p.jsonl")["computed_segments"] == 2
+    assert cmm_dist.evaluate(tmp_path / "model", tmp_path / "p.jsonl")["computed_segments"] == 4
