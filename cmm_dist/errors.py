@@ -45,7 +45,9 @@ def no_exit() -> Iterator[None]:
     try:
         yield
     except SystemExit as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
+        # wandb replaces `sys.exit` with a function of its own, which is then the last frame.
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = frames[-2 if frames[-1].filename.endswith("exit_hooks.py") else -1]
         if frame.filename.endswith("argparse.py"):
             raise
         raise CmmError(

@@ -143,6 +143,6 @@ def test_an_export_hears_quiet_members_beside_a_loud_one_exactly(monkeypatch):
     exact = (sent.double().sum() - sent.double()).float()
     assert not torch.allclose(from_others(sent, torch.sum), exact, rtol=1e-5)
 
-    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
+    monkeypatch.setattr(torch.compiler, "_is_exporting_flag", True)
 
     torch.testing.assert_close(from_others(sent, torch.sum), exact, rtol=1e-6, atol=0)
