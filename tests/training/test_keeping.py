@@ -14,17 +14,14 @@ PAIRS = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "recipe_pairs
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("preset", "task", "settings"),
-    [("sequence", "sorting", {"train.max_steps": 3000}), ("grid", "flooding", {})],
-)
-def test_accuracy_after_64_segments_is_within_a_point_of_the_best(tmp_path, preset, task, settings):
+@pytest.mark.parametrize(("preset", "task"), [("sequence", "sorting"), ("grid", "flooding")])
+def test_accuracy_after_64_segments_is_within_a_point_of_the_best(tmp_path, preset, task):
     PAIRS["write"](tmp_path, PAIRS[task], (0, 20_000))
     shards = tmp_path / "shards"
     cmm_dist.build_shards(shards, train=tmp_path / "train.jsonl", task="pairs", validation=400)
     places = {"data.path": shards, "run.dir": tmp_path / "run", "eval.limit": 0}
 
-    model = cmm_dist.train(preset, places | settings).model
+    model = cmm_dist.train(preset, places).model
 
     puzzles = Puzzles.join([*read_split(shards, "validation")])
     answers = np.asarray(model.logits(puzzles.inputs, 64)).argmax(-1)
