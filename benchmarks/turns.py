@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import resource
 import statistics
 import subprocess
 import tempfile
@@ -48,6 +49,15 @@ def take_turns(
         for name in list(rivals)[:: -1 if number % 2 else 1]:
             samples[name][number // turns] += rivals[name]() / turns
     return samples
+
+
+def on_one_thread(command: Sequence[object], **variables: object) -> tuple[str, float]:
+    """Run a command with these environment variables. Returns its output and its CPU seconds."""
+    given = {name: str(value) for name, value in (variables | {"OMP_NUM_THREADS": 1}).items()}
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    output = subprocess.check_output([*map(str, command)], env=os.environ | given, text=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return output, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 class Worker:

@@ -49,6 +49,7 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
         "mlp": "model.mixers.mlp",
         "attention": "model.mixers.attention",
         "neighbours": "model.mixers.neighbours",
+        "learned_groups": "model.mixers.learned_groups",
         "grid": "tasks.sudoku.mixer",
         "lean_grid": "tasks.sudoku.mixer",
         "groups": "tasks.groups.mixer",

@@ -21,7 +21,7 @@ import json, sys
 _, shards, rate, minutes, split, puzzles = sys.argv[1:]
 print(rate, minutes, split, file=open(shards + "/calls", "a"))
 figures = {"parameters": 1, "steps": 1, "minutes": float(minutes), "exact": 0.5}
-print(json.dumps(figures | {"blank_cell": float(rate == "0.003")}))
+print(json.dumps(figures | {"blank_cell": float(rate == "0.001")}))
 """
 
 
@@ -42,8 +42,8 @@ def test_the_rate_is_chosen_on_validation_puzzles_and_no_run_is_repeated(monkeyp
     first, again = (run(monkeypatch, tmp_path, tmp_path / "out", *words) for _ in range(2))
 
     *search, last = (tmp_path / "calls").read_text().splitlines()
-    assert search == [f"{rate} 2 validation" for rate in (0.001, 0.003, 0.009)]
-    assert last == "0.0015 16.0 test"  # eight times as long, so half the rate
+    assert search == [f"{rate} 2 validation" for rate in (0.0003, 0.001, 0.003)]
+    assert last == "0.0005 16.0 test"  # eight times as long, so half the rate
     assert first == again and (tmp_path / "out" / "time-to-accuracy.png").exists()
 
 

@@ -25,7 +25,7 @@ def fine_tuning(model):
 def test_a_shipped_model_brings_the_settings_of_its_preset():
     config = fine_tuning("sudoku-cmm")
 
-    changed = changed_settings(load_config("sudoku_laptop"), config)
+    changed = changed_settings(load_config("sudoku_cmm"), config)
     of_the_run = {"data.path", "run.dir", "run.init_from", "run.compare_with", "engine.compile"}
     assert changed.keys() == of_the_run
     assert (config.model.h_cycles, config.solve.h_cycles) == (2, 8)

@@ -65,8 +65,7 @@ def test_a_shipped_model_solves_puzzles_and_with_fresh_weights_solves_none(
 
 @pytest.mark.parametrize("name", ["sudoku-cmm", "sudoku-lean", "maze-neighbours", "groups"])
 def test_a_shipped_model_is_what_its_preset_exports_at_the_step_that_its_card_gives(name):
-    preset = "sudoku_laptop" if name == "sudoku-cmm" else name.replace("-", "_")
-    card, config = read_folder(SHIPPED / name)[0], load_config(preset)
+    card, config = read_folder(SHIPPED / name)[0], load_config(name.replace("-", "_"))
 
     assert card.model == config.model.model_copy(update={"h_cycles": config.solve.h_cycles})
     assert card.training == training_settings(config)

@@ -6,10 +6,7 @@ Finished runs are kept under --out and are not repeated.
 
 import argparse
 import json
-import os
-import resource
 import shlex
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,6 +14,7 @@ from typing import Any, NamedTuple
 
 import cmm_dist
 from benchmarks.accuracy.plot import draw
+from benchmarks.turns import on_one_thread
 from cmm_dist.model.hardware import tune_cpu
 
 SEARCH_MINUTES, SEARCH_PUZZLES, TEST_PUZZLES = 2, 256, 1000
@@ -33,11 +31,11 @@ class Side(NamedTuple):
 
 
 SIDES = {
-    "cmm": Side("sudoku_laptop", (0.003, 0.009, 0.027), "sudoku_laptop", 900),
-    "trm": Side("TRM, official code", (0.001, 0.003, 0.009)),
+    "cmm": Side("sudoku_laptop", (0.004, 0.012, 0.036), "sudoku_laptop", 1300),
+    "trm": Side("TRM, official code", (0.0003, 0.001, 0.003)),
     "priml": Side(
         "priml's recipe, in our trainer",
-        (0.003, 0.009, 0.027),
+        (0.009, 0.027, 0.081),
         str(Path(__file__).with_name("priml.yaml")),
         500,
     ),
@@ -46,12 +44,9 @@ SIDES = {
 
 def on_one_cold_core(command: list[Any]) -> tuple[str, float]:
     """Run a command with one thread and no compiled code. Returns its output and CPU minutes."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
     with tempfile.TemporaryDirectory() as cache:
-        cold = {"OMP_NUM_THREADS": "1", "TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
-        output = subprocess.check_output([*map(str, command)], env=os.environ | cold, text=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return output, (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime) / 60
+        output, seconds = on_one_thread(command, TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache)
+    return output, seconds / 60
 
 
 def measure(name: str, rate: float, minutes: float, split: str, args: argparse.Namespace) -> Point:
@@ -69,7 +64,7 @@ def measure(name: str, rate: float, minutes: float, split: str, args: argparse.N
             sys.exit(f"{run} was interrupted, so its time is unknown; delete it")
         spent = on_one_cold_core([*train, *settings, *quiet])[1]
         cmm_dist.load_config(side.config)  # which loads its plugins
-        scores = cmm_dist.evaluate(run, args.shards, split=split, limit=puzzles, early_stop=True)
+        scores = cmm_dist.evaluate(run, args.shards, split=split, limit=puzzles)
         found = scores | {"minutes": spent, "steps": steps}
     else:
         command = [*shlex.split(args.rival), "fit", args.shards, rate, minutes, split, puzzles]
@@ -82,10 +77,10 @@ def measure(name: str, rate: float, minutes: float, split: str, args: argparse.N
 
 
 def compare(name: str, args: argparse.Namespace) -> dict[str, Any]:
-    """Short runs solve too few puzzles to be told apart, so their right cells choose the rate."""
+    """The most puzzles solved choose the rate. Short runs may solve none, so cells break ties."""
     side = SIDES[name]
     search = [measure(name, rate, SEARCH_MINUTES, "validation", args) for rate in side.rates]
-    rate = max(search, key=lambda point: point["blank_cell"])["rate"]
+    rate = max(search, key=lambda point: (point["exact"], point["blank_cell"]))["rate"]
     lengths = args.minutes if name == "cmm" else args.peer_minutes
     # A longer run wants a lower rate, and every side gets the same rule.
     rates = [float(f"{rate * (SEARCH_MINUTES / minutes) ** (1 / 3):.2g}") for minutes in lengths]
@@ -99,7 +94,7 @@ def main() -> None:
     add("shards", type=Path, help="9x9 Sudoku, with a validation and a test split")
     add("--rival", help="a command that trains TRM; see docs/speed.md")
     add("--only", nargs="+", choices=SIDES, default=list(SIDES))
-    add("--minutes", nargs="*", type=float, default=[5, 10, 20, 40], help="of our runs")
+    add("--minutes", nargs="*", type=float, default=[2.5, 5, 10, 40], help="of our runs")
     add("--peer-minutes", nargs="*", type=float, default=[40], help="of the peers' runs")
     add("--out", type=Path, default=Path("runs/bench-accuracy"))
     args = parser.parse_args()

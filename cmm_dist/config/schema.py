@@ -118,8 +118,9 @@ class ModelConfig(Section):
     tie_layers: bool = False
     """Whether all the blocks share one set of weights."""
     mixer: Text = "mlp"
-    """The layer that exchanges information between cells: `mlp`, `attention`, `grid`, `lean_grid`,
-    `neighbours`, `groups` or a plugin's. A setting that the mixer ignores is refused."""
+    """The layer that exchanges information between cells: `mlp`, `attention`, `learned_groups`,
+    `grid`, `lean_grid`, `neighbours`, `groups` or a plugin's. A setting that the mixer ignores is
+    refused."""
     options: OpenSection = OpenSection()
     """These options are passed to the mixer as keyword arguments."""
     recursion: Text = "standard"

@@ -54,6 +54,7 @@ TRAITS: dict[tuple[Any, str], Traits] = {
     ("mixer", "mlp"): Traits(check=_check),
     ("mixer", "attention"): Traits(check=_check_heads, reads=["model.rope_theta"]),
     ("mixer", "neighbours"): Traits(check=partial(_check, channel_groups=4)),
+    ("mixer", "learned_groups"): Traits(check=partial(_check, channel_groups=4)),
     ("mixer", "grid"): Traits(check=partial(_check, channel_groups=4, symmetric=True)),
     ("mixer", "lean_grid"): Traits(check=partial(_check, channel_groups=8, symmetric=True)),
     ("mixer", "groups"): Traits(check=partial(_check, channel_groups=4, symmetric=True)),

@@ -150,14 +150,23 @@ def jacobian_batch_size(recursion: Recursion) -> int:
 
 
 def _of_jacobians(
-    measure: Callable[..., Tensor], recursion: Recursion, cells: Tensor, at: Unrolled, rows: Tensor
+    measure: Callable[..., Tensor], recursion: Recursion, cells: Tensor, state: State, x: Tensor
 ) -> Tensor:
-    """`measure` at the state of the puzzles `rows`, and NaN for the others, [B]."""
-    values, state = torch.full((len(cells),), torch.nan), _widened(at.state)
-    for chunk in rows.split(jacobian_batch_size(recursion)) if len(rows) else ():
-        given = recursion.seeing(cells[chunk]), state.select(chunk), at.x[chunk].float()
-        values[chunk] = measure(*given, torch.Generator().manual_seed(0))
+    """`measure` at each of the states, [B]."""
+    values, size = torch.empty(len(cells)), jacobian_batch_size(recursion)
+    for rows in (slice(start, start + size) for start in range(0, len(cells), size)):
+        given = recursion.seeing(cells[rows]), _widened(state.select(rows)), x[rows].float()
+        values[rows] = measure(*given, torch.Generator().manual_seed(0))
     return values
+
+
+def _singular_values(recursion: Recursion, cells: Tensor, states: list[State], x: Tensor) -> Tensor:
+    """[B, segments], from the state after each segment. A single state would be too little work
+    to hide the overhead of each operation, so the segments are put in one batch."""
+    joined = states[0].map(lambda *tensors: torch.cat(tensors), *states[1:])
+    cells, x = torch.cat([cells] * len(states)), torch.cat([x] * len(states))
+    values = _of_jacobians(largest_singular_value, recursion, cells, joined, x)
+    return values.view(len(states), len(values) // len(states)).T
 
 
 def _answers(at: Unrolled, task: Task) -> np.ndarray:
@@ -199,7 +208,8 @@ def follow(
     exact, generator = _in_float32(recursion), torch.Generator().manual_seed(0)
     cells, kept = cells_for(recursion, puzzles.inputs), slice(count)
     followed, seeing = puzzles[kept], exact.seeing(cells[kept])
-    everyone, found = torch.arange(len(followed)), defaultdict(list)
+    probed, probed_states = np.arange(len(followed))[:singular_values], []
+    found = defaultdict(list)
     for at in islice(unroll(variant(recursion, compile=False), cells), segments):
         state, answers = _widened(at.state.select(kept)), _answers(at, puzzles.task)[kept]
         z_h, h = state.z_h, state.z_h + state.z_l
@@ -210,20 +220,22 @@ def follow(
             "equilibrium": _rms(seeing.high(h) - z_h),
             "movement": _rms(z_h - at.before.z_h[kept]),
             "jacobian_diagonal": torch.stack(diagonals).mean(0),
-            "singular_value": _of_jacobians(
-                largest_singular_value, exact, cells, at, everyone[:singular_values]
-            )[kept],
         }
+        probed_states.append(state.select(probed))
         values["cosine_squared"], values["others"] = _squared_cosines(z_h)
         columns = {name: tensor.cpu().numpy() for name, tensor in values.items()}
         columns |= score_answers(followed, answers) | {"right": followed.right(answers)}
         for name, column in columns.items():
             found[name].append(column)
     rows = {name: np.stack(columns, 1) for name, columns in found.items()}
-    rows["probed"] = everyone.numpy() < singular_values
+    rows["probed"] = np.arange(len(followed)) < singular_values
+    rows["singular_value"] = np.full_like(rows["residual"], np.nan)
+    rows["singular_value"][probed] = _singular_values(
+        exact, cells[probed], probed_states, at.x[probed]
+    )
     if with_radius:
-        radii = _of_jacobians(spectral_radius, exact, cells, at, everyone)
-        rows["spectral_radius"] = radii[kept].numpy()
+        radii = _of_jacobians(spectral_radius, exact, cells[kept], state, at.x[kept])
+        rows["spectral_radius"] = radii.numpy()
     verdicts = np.where(rows["right"][:, -1], "right", "wrong")
     return rows | {
         "outcome": verdicts + np.where(rows["residual"][:, -1] < RESTING, "-resting", "-moving")
@@ -290,5 +302,6 @@ def singular_values_when_solved(
         cells = cells_for(recursion, batch.inputs)
         last = next(islice(unroll(variant(recursion, compile=False), cells), segments - 1, None))
         solved = torch.from_numpy(np.flatnonzero(batch.right(_answers(last, batch.task))))
-        values += _of_jacobians(largest_singular_value, exact, cells, last, solved)[solved].tolist()
+        given = cells[solved], last.state.select(solved), last.x[solved]
+        values += _of_jacobians(largest_singular_value, exact, *given).tolist()
     return values

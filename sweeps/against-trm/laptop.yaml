@@ -1,6 +1,6 @@
-# The CMM against TRM on Sudoku-Extreme, with the network and the recipe of sudoku_laptop, at equal
+# The CMM against TRM on Sudoku-Extreme, with the network and the recipe of sudoku_cmm, at equal
 # FLOPs. Each side has its best rate in rates.yaml. scripts/against_trm.py scores the runs.
-base: sudoku_laptop
+base: sudoku_cmm
 out: runs/against-trm/laptop
 seeds: [0, 1, 2]
 settings:

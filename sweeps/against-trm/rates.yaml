@@ -1,5 +1,5 @@
 # Chooses the rates of laptop.yaml, in shorter runs, by the right cells of validation puzzles.
-base: sudoku_laptop
+base: sudoku_cmm
 out: runs/against-trm/rates
 settings:
   run: {compare_with: null, eval_from: null, eval_every: 0}

@@ -18,7 +18,8 @@ from cmm_dist.tasks import get_task
 from cmm_dist.training.optimizer import build_optimizer
 from tests.gpu.devices import GPU
 
-MIXERS, SLOTS = ("mlp", "attention", "grid", "lean_grid", "neighbours", "groups"), 3
+MIXERS = ("mlp", "attention", "learned_groups", "grid", "lean_grid", "neighbours", "groups")
+SLOTS = 3
 SMALL = {
     "model.hidden_size": 64,
     "model.h_cycles": 2,

@@ -33,7 +33,7 @@ def test_a_variant_that_is_named_after_a_preset_has_its_objective(name):
 
 def test_on_sudoku_extreme_the_sides_differ_by_what_the_cmm_adds():
     trm, cmm = (variants("laptop")[name] for name in ("TRM", "CMM"))
-    preset = load_config("sudoku_laptop")
+    preset = load_config("sudoku_cmm")
 
     assert (cmm.model, cmm.loss) == (preset.model, preset.loss)
     assert set(trm.loss.active) == set(load_config("trm_sudoku").loss.active)

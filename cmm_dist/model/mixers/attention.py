@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.layers import SwigluBlock, Weights, linear_weight, mix_channels, rms_norm
+from cmm_dist.model.mixers.attention_kernel import attention
 from cmm_dist.plugins import register
 
 
@@ -37,7 +38,7 @@ def _attend(h: Tensor, w: Weights, heads: int, qk_norm: bool, eps: float) -> Ten
         q, k = _rotate(q, w["cos"], w["sin"]), _rotate(k, w["cos"], w["sin"])
     # Token-major rows lie far apart; the kernel reads a compact head a fifth faster.
     q, k, v = (part.contiguous() for part in (q, k, v))
-    mixed = F.scaled_dot_product_attention(q, k, v).permute(2, 0, 1, 3).flatten(2)
+    mixed = attention(q, k, v).permute(2, 0, 1, 3).flatten(2)
     return F.linear(mixed, w["attention_out"])
 
 

@@ -16,21 +16,31 @@ from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper
 from torch import Tensor, nn
 
 from cmm_dist.errors import UserError
-from cmm_dist.model.network import Network
+from cmm_dist.model.network import Network, block_class
 from cmm_dist.model.recursion import Recursion, State
 
 INPUTS, OUTPUTS, BATCH = ("tokens", "embeddings"), ("logits", "halting"), "puzzles"
 _OPSET, _MARKS, _ONE = 18, "cmm", "one/"
+_LARGE = ("z_h", "z_l", "x")
 
 
-def _marked(mark: str, state: State) -> State:
-    """The same state, passed through a node of our own that can be found in the graph."""
+def _marked(mark: str, state: State, channel_major: bool) -> State:
+    """The same state, passed through a node of our own that can be found in the graph.
+
+    ONNX has no strides, so a transpose is a copy. The node therefore gets the large tensors in the
+    order that the blocks work in, and the transposes inside the loop cancel each other.
+    """
+
+    def turned(state: State) -> State:
+        axis = 2 if channel_major else 1
+        return state._replace(**{name: getattr(state, name).transpose(0, axis) for name in _LARGE})
+
+    state = turned(state)
     dtypes, shapes = [z.dtype for z in state], [z.shape for z in state]
-    return type(state)(
-        *torch.onnx.ops.symbolic_multi_out(
-            f"{_MARKS}::{mark}", state, dtypes=dtypes, shapes=shapes, version=1
-        )
+    outputs = torch.onnx.ops.symbolic_multi_out(
+        f"{_MARKS}::{mark}", state, dtypes=dtypes, shapes=shapes, version=1
     )
+    return turned(type(state)(*outputs))
 
 
 class _OneCycle(nn.Module):
@@ -41,8 +51,11 @@ class _OneCycle(nn.Module):
     def forward(self, tokens: Tensor, embeddings: Tensor | None = None) -> tuple[Tensor, Tensor]:
         recursion = Recursion(self.network).seeing(tokens)
         x = recursion.embed(tokens, embeddings)
-        state = recursion.cycle(_marked("Enter", recursion.initial(x)), x)
-        return recursion.read(_marked("Leave", state).z_h)
+        channel_major = block_class(self.network.config.mixer).channel_major
+        first = recursion.initial(x)
+        *fields, x = _marked("Enter", first.extended(x=x), channel_major)
+        state = recursion.cycle(type(first)(*fields), x)
+        return recursion.read(_marked("Leave", state.extended(x=x), channel_major).z_h)
 
 
 @contextmanager
@@ -111,7 +124,7 @@ def _constant(name: str, kind: int, shape: list[int], value: int) -> NodeProto:
 def _loop(graph: GraphProto, cycles: int) -> list[NodeProto]:
     """The graph's nodes, with those between the two marks as the body of a Loop.
 
-    What does not depend on the state, such as x, is computed once, before the loop.
+    What does not depend on the state, such as a product of weights, is computed once, before the loop.
     """
     enter, leave = (node for node in graph.node if node.domain == _MARKS)
     inside, behind = set(enter.output), set(leave.output)

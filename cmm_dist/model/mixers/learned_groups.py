@@ -1,0 +1,67 @@
+"""A mixer that learns which cells belong together. Its weights fit one board size.
+
+Each head sorts the tokens softly into groups, and a token hears the mean message of the others in
+its group. The groups start at random, and on Sudoku they become rows, columns and boxes. A softmax
+saturates, so groups that have been found are no longer shaken by every update, as the weights of a
+token MLP are.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from cmm_dist.config.schema import ModelConfig
+from cmm_dist.errors import UserError
+from cmm_dist.model.layers import Block, Weights, gated, linear_weight, rms_norm, swiglu_weights
+from cmm_dist.plugins import register
+
+_SHARPNESS = 14.0  # on the memberships' logits, so that they learn faster than the other weights
+_GAIN = 3.0  # on what a token hears, because a mean is smaller than the messages in it
+_FLOOR = 1e-6  # for a token that is alone in its group
+
+
+@register("mixer", "learned_groups")
+class LearnedGroupsBlock(Block):
+    """Learns groups of cells, and lets each cell hear the mean message of the others in its groups.
+
+    Args:
+        partitions: How many ways of dividing the cells into groups are learned.
+        groups: The most groups in each partition. With spare ones, two real groups rarely merge.
+    """
+
+    def __init__(
+        self, config: ModelConfig, tokens: int, partitions: int = 4, groups: int = 32
+    ) -> None:
+        super().__init__()
+        if partitions < 1 or groups < 1:
+            raise UserError("model.options.partitions and groups must be 1 or more")
+        width = config.hidden_size
+        self.memberships = nn.Parameter(torch.randn(partitions, tokens, groups) / _SHARPNESS)
+        self.channel_in, self.channel_out = swiglu_weights(width, config)
+        self.channel_in = linear_weight(len(self.channel_in), width + partitions * (width // 4))
+
+    @staticmethod
+    def prepare(w: Weights) -> Weights:
+        """Adds `shares`, [partitions x S, S]: how much each token hears of each other one."""
+        logits = w["memberships"]
+        belongs = (
+            logits.to(torch.promote_types(logits.dtype, torch.float32)) * _SHARPNESS
+        ).softmax(-1)
+        together = belongs @ belongs.mT * (1 - torch.eye(logits.shape[1], device=logits.device))
+        # These are not centred. The mean of the whole board then teaches the MLP the right sign
+        # for what it hears, and without that sign the groups are often never found.
+        shares = _GAIN * together / (together.sum(-1, keepdim=True) + _FLOOR)
+        return {
+            "shares": shares.flatten(0, 1).to(logits.dtype),
+            "channel_in": w["channel_in"],
+            "channel_out": w["channel_out"],
+        }
+
+    @staticmethod
+    def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
+        h = rms_norm(h, -1, config.norm_eps)
+        messages = h[..., : h.shape[-1] // 4]
+        heard = (w["shares"] @ messages.flatten(1)).view(-1, *messages.shape)
+        gate, up = F.linear(torch.cat([h, *heard.unbind()], -1), w["channel_in"]).chunk(2, -1)
+        update = F.linear(gated(gate, up, -1, config), w["channel_out"])
+        return rms_norm(h + update, -1, config.norm_eps)
