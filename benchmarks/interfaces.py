@@ -24,12 +24,16 @@ BUILDING = {
     "shards, 500 4x4 boards": "shards --generate --size 4 --count 500 --out sudoku4",
     "shards, 1,000 9x9 boards": "shards --generate --count 1000 --test-count 1000 --out sudoku",
     "shards, 40 mazes": "shards --generate --task maze --count 8 --test-count 32 --out mazes",
+    "shards, two 25x25 boards": "shards --generate --task groups --option kinds=sudoku:25 "
+    "--clues 330 --count 1 --validation 0 --test-count 1 --augment 0 --out large",
+    "shards, pairs": "shards --task pairs --train pairs/sorting/train.jsonl --out sorting",
     "train, one step": f"{_ONE_STEP} engine.compile=false run.dir=run",
 }
 COMMANDS = {
     "train, one step, compiled from cold": f"{_ONE_STEP} engine.compile=true run.dir=cold",
     "train, one step, compiled from the cache": f"{_ONE_STEP} engine.compile=true run.dir=warm",
     "train, all of demo on two ranks": "train --config demo --ranks 2 data.path=sudoku4",
+    "train, 300 steps of sequence": "train --config sequence data.path=sorting train.max_steps=300",
     "inspect": "inspect sudoku",
     "solve, one Sudoku": "solve one.txt",
     "solve, 1,000 Sudoku": "solve sudoku.txt",
@@ -38,6 +42,7 @@ COMMANDS = {
     "eval, 16 Sudoku": "eval sudoku-cmm sudoku --limit 16",
     "eval, 1,000 Sudoku": "eval sudoku-cmm sudoku",
     "eval, 32 mazes": "eval maze-neighbours mazes",
+    "eval, 16 segments of one 25x25 Sudoku": "eval groups large --segments 16",
     "scaling, 64 Sudoku": "scaling sudoku-cmm sudoku --limit 64 --segments 1,4 --restarts 1,4",
     "report, a one-step run": "report run",
     "report, sudoku-cmm": "report sudoku-cmm",
@@ -81,13 +86,14 @@ def timings(only: str) -> Iterator[tuple[str, float]]:
     def cmm(words: str) -> tuple[str, float]:
         return on_one_thread([sys.executable, "-m", "cmm_dist", *shlex.split(words)])
 
+    on_one_thread([sys.executable, ROOT / "scripts" / "recipe_pairs.py", "pairs"])
     for name, words in BUILDING.items():
         yield f"cmm {name}", cmm(words)[1]
     puzzles = cmm("inspect sudoku --puzzles --split test")[0]
     Path("sudoku.txt").write_text(puzzles)
     Path("one.txt").write_text(puzzles.split()[0])
     for name, words in COMMANDS.items():
-        if re.search(only, name) or (name.startswith("export, sudoku") and re.search(only, "ONNX")):
+        if re.search(only, name):
             yield f"cmm {name}", cmm(words)[1]
     for name, script in calls():
         if re.search(only, name):
@@ -96,7 +102,7 @@ def timings(only: str) -> Iterator[tuple[str, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.interfaces", description=__doc__)
-    parser.add_argument("--only", default="", help="a regular expression for the cases' names")
+    parser.add_argument("--only", default="", help="a regular expression for names, as 'export|ONNX'")
     parser.add_argument("--checkout", type=Path, default=ROOT, help="the code to time")
     parser.add_argument("--out", type=Path, default=Path("runs/bench-interfaces.json"))
     args = parser.parse_args()

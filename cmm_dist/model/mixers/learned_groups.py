@@ -1,9 +1,8 @@
 """A mixer that learns which cells belong together. Its weights fit one board size.
 
-Each head sorts the tokens softly into groups, and a token hears the mean message of the others in
-its group. The groups start at random, and on Sudoku they become rows, columns and boxes. A softmax
-saturates, so groups that have been found are no longer shaken by every update, as the weights of a
-token MLP are.
+Each of several partitions sorts the tokens softly into groups, and a token hears the mean message
+of the others in its group. The groups start at random, and on Sudoku they become rows, columns and
+boxes. A token's message is the first quarter of its channels.
 """
 
 import torch
@@ -13,6 +12,7 @@ from torch.nn import functional as F
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
 from cmm_dist.model.layers import Block, Weights, gated, linear_weight, rms_norm, swiglu_weights
+from cmm_dist.model.mixers.pooling import widen
 from cmm_dist.plugins import register
 
 _SHARPNESS = 14.0  # on the memberships' logits, so that they learn faster than the other weights
@@ -42,14 +42,11 @@ class LearnedGroupsBlock(Block):
 
     @staticmethod
     def prepare(w: Weights) -> Weights:
-        """Adds `shares`, [partitions x S, S]: how much each token hears of each other one."""
+        """Makes `shares`, [partitions x S, S]: how much each token hears of each other one."""
         logits = w["memberships"]
-        belongs = (
-            logits.to(torch.promote_types(logits.dtype, torch.float32)) * _SHARPNESS
-        ).softmax(-1)
+        belongs = (widen(logits) * _SHARPNESS).softmax(-1)
         together = belongs @ belongs.mT * (1 - torch.eye(logits.shape[1], device=logits.device))
-        # These are not centred. The mean of the whole board then teaches the MLP the right sign
-        # for what it hears, and without that sign the groups are often never found.
+        # Do not centre these. With shares that add up to zero, training often finds no groups.
         shares = _GAIN * together / (together.sum(-1, keepdim=True) + _FLOOR)
         return {
             "shares": shares.flatten(0, 1).to(logits.dtype),
