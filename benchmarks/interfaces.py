@@ -102,7 +102,9 @@ def timings(only: str) -> Iterator[tuple[str, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.interfaces", description=__doc__)
-    parser.add_argument("--only", default="", help="a regular expression for names, as 'export|ONNX'")
+    parser.add_argument(
+        "--only", default="", help="a regular expression for names, as 'export|ONNX'"
+    )
     parser.add_argument("--checkout", type=Path, default=ROOT, help="the code to time")
     parser.add_argument("--out", type=Path, default=Path("runs/bench-interfaces.json"))
     args = parser.parse_args()

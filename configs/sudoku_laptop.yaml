@@ -1,5 +1,5 @@
-# The quickest way to a trained model on Sudoku-Extreme: 40 minutes of one CPU core. It is told
-# nothing of rows, columns or boxes, and learns them. A shorter run wants a higher optim.lr.
+# A CMM that learns Sudoku-Extreme soon on one CPU core. It is told nothing of rows, columns or
+# boxes, and finds them. These steps take 40 minutes, and a shorter run wants a higher optim.lr.
 data: {path: data/sudoku}
 run:
   dir: runs/sudoku_laptop

@@ -59,6 +59,15 @@ def test_the_count_term_is_zero_for_a_solution_and_not_for_a_board_with_two_cell
     torch.testing.assert_close(values, torch.tensor([0, 4 / (27 * 9)]))
 
 
+def test_sudoku_laptop_is_the_longest_run_in_the_results():
+    results = Path(__file__).parents[1] / "results" / "time-to-accuracy.json"
+    point = json.loads(results.read_text())[0]["points"][-1]
+
+    config = cmm_dist.load_config("sudoku_laptop")
+
+    assert (config.train.max_steps, config.optim.lr) == (point["steps"], point["rate"])
+
+
 @pytest.mark.slow
 def test_a_side_in_our_trainer_is_trained_timed_and_scored(monkeypatch, tmp_path):
     monkeypatch.chdir(Path(__file__).parents[1])

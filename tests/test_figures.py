@@ -69,6 +69,28 @@ def test_the_speed_of_a_step():
     assert f"{ratios[-1]['median']:.2f}x" in page("README.md")
 
 
+def test_the_speed_of_a_step_on_mazes():
+    (row,) = (row for row in result("bench-trm-maze")["rows"] if "rival" in row["work"])
+
+    spread = f"{min(row['samples']):.2f} to {max(row['samples']):.2f}"
+    assert f"| {row['median']:.2f}x | {spread} |" in page("docs/speed.md")
+
+
+def test_the_time_to_accuracy():
+    ours, *peers = sides = result("time-to-accuracy")
+    first = ours["points"][0]
+
+    for side in sides:
+        assert f"{side['points'][0]['exact']:.1%}" in page("README.md")
+        for point in side["points"]:
+            figures = (
+                f"{point['parameters']:,} | {point['minutes']:.1f} | {100 * point['exact']:.1f}"
+            )
+            ratio = f" {point['minutes'] / first['minutes']:.0f}x" * (side in peers)
+            assert f"| {side['label']} | {figures} |{ratio} |" in page("docs/speed.md")
+    assert all(point["exact"] < first["exact"] for peer in peers for point in peer["points"])
+
+
 def test_the_objectives_on_small_boards():
     text = " ".join(page("docs/results.md").split())
     for side in result("sudoku6-short")["variants"]:

@@ -19,6 +19,7 @@ def draw(sides: list[dict[str, Any]]) -> Figure:
         axes.errorbar(minutes, 100 * exact, 100 * error, fmt="o-", capsize=3, label=side["label"])
     axes.set(xlabel="CPU minutes on one core, with compilation", ylabel="Test puzzles solved, %")
     axes.set_xlim(left=0)
+    axes.set_ylim(bottom=0)
     axes.grid(alpha=0.3)
     axes.legend()
     return figure
