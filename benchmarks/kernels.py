@@ -129,9 +129,9 @@ def main() -> int:
         for part in args.only:
             agrees, line = run(part, settings)
             sound &= agrees
-            print(f"{part:<12}{line}", flush=True)
+            print(f"{part:<16}{line}", flush=True)
             for line in build_all(part, settings) if part in MIXERS and not args.no_build else ():
-                print(f"{part:<12}{line}", flush=True)
+                print(f"{part:<16}{line}", flush=True)
     return 0 if sound else 1
 
 

@@ -57,7 +57,7 @@ class LearnedGroupsBlock(Block):
     @staticmethod
     def run(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
         h = rms_norm(h, -1, config.norm_eps)
-        messages = h[..., : h.shape[-1] // 4]
+        messages = h.chunk(4, -1)[0]
         heard = (w["shares"] @ messages.flatten(1)).view(-1, *messages.shape)
         gate, up = F.linear(torch.cat([h, *heard.unbind()], -1), w["channel_in"]).chunk(2, -1)
         update = F.linear(gated(gate, up, -1, config), w["channel_out"])

@@ -124,7 +124,7 @@ def _constant(name: str, kind: int, shape: list[int], value: int) -> NodeProto:
 def _loop(graph: GraphProto, cycles: int) -> list[NodeProto]:
     """The graph's nodes, with those between the two marks as the body of a Loop.
 
-    What does not depend on the state, such as a product of weights, is computed once, before the loop.
+    What does not depend on the state, such as a mask, is computed once, before the loop.
     """
     enter, leave = (node for node in graph.node if node.domain == _MARKS)
     inside, behind = set(enter.output), set(leave.output)
