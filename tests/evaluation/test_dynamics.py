@@ -90,6 +90,19 @@ def test_each_quantity_is_what_its_definition_gives():
     )
 
 
+def test_each_singular_value_belongs_to_its_own_puzzle_and_segment():
+    recursion, puzzles = Recursion(tiny_network(hidden_size=4)), make_puzzles(3)
+
+    found = follow(recursion, puzzles, 3, singular_values=2)["singular_value"]
+
+    state, x = after_a_segment(recursion, puzzles.inputs)
+    for segment in range(3):
+        true = [full_jacobian_norm(recursion, state.select([i]), x[[i]]) for i in (0, 1)]
+        assert found[:2, segment].tolist() == pytest.approx(true, rel=0.01)
+        state = recursion.segment(state, x).detach()
+    assert np.isnan(found[2]).all()
+
+
 def test_lost_later_is_the_share_of_solved_puzzles_that_go_wrong_again():
     fates = ["1111", "0101", "0011", "0000"]
     puzzles = make_puzzles(4)

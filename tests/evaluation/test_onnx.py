@@ -8,6 +8,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -21,10 +22,12 @@ import cmm_dist
 from cmm_dist import plugins
 from cmm_dist.cli import main
 from cmm_dist.config.loader import load_config
+from cmm_dist.data.catalogue import Catalogue
 from cmm_dist.model.mixers.pooling import ValueHeads
 from cmm_dist.model.network import Network
 from cmm_dist.model.trial import made_up_cells
 from cmm_dist.storage.card import shipped_models
+from cmm_dist.storage.embeddings import Embeddings
 from cmm_dist.storage.model_folder import export_model, load_network
 from cmm_dist.tasks import get_task
 from tests.evaluation.stand_ins import SUDOKU, make_puzzles, tiny_network, write_csv
@@ -33,8 +36,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 slow = pytest.mark.slow
 
 
-def saved(folder, network):
-    export_model(folder / "model", network.config, network.task, network.state_dict(), {})
+def saved(folder, network, **more):
+    export_model(folder / "model", network.config, network.task, network.state_dict(), {}, **more)
     return folder / "model"
 
 
@@ -167,7 +170,10 @@ def test_an_export_that_fails_or_differs_leaves_no_file(forward, cause, tmp_path
 @slow
 def test_a_few_shot_model_takes_each_puzzles_embedding(tmp_path):
     network = tiny_network(get_task("arc", 3), l_cycles=1)
-    session = exported(model := saved(tmp_path, network), tmp_path, "--segments=2")
+    catalogue = Catalogue.of([SimpleNamespace(name="a", key="a")], [np.zeros((1, 11), np.uint8)])
+    table = Embeddings(catalogue, np.array([1]), np.ones((1, 8), np.float32))
+    model = saved(tmp_path, network, embeddings=table)
+    session = exported(model, tmp_path, "--segments=2")
     inputs = {"tokens": made_up_cells(network.task, 5, "cpu"), "embeddings": torch.randn(5, 8)}
 
     assert gap(session, load_network(model), 2, **inputs) <= 1e-3

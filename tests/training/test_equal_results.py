@@ -117,7 +117,7 @@ def test_every_way_to_run_gives_the_result_of_one_rank(
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["noise", "grid", "lean_grid", "neighbours", "group_mixer", "ours"]
+    "method", ["noise", "grid", "lean_grid", "laptop", "neighbours", "group_mixer", "ours"]
 )
 def test_two_compiled_ranks_give_the_result_of_one_eager_rank(shards, reference, tmp_path, method):
     result = train(shards(method), tmp_path, *METHODS[method], "engine.compile=true")
