@@ -15,9 +15,11 @@ from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
 
+from benchmarks.puzzles import CMM
 from benchmarks.turns import on_one_thread
 
 ROOT = Path(__file__).parent.parent
+_EXAMPLES = shlex.quote(str(ROOT / "examples"))
 _ONE_STEP = "train --config demo data.path=sudoku4 train.max_steps=1 eval.limit=0"
 # These make the inputs, so they run even if --only leaves them out.
 BUILDING = {
@@ -37,8 +39,8 @@ COMMANDS = {
     "inspect": "inspect sudoku",
     "solve, one Sudoku": "solve one.txt",
     "solve, 1,000 Sudoku": "solve sudoku.txt",
-    "solve, one 16x16 Sudoku": f"solve {ROOT}/examples/sudoku16.txt",
-    "solve, one maze": f"solve {ROOT}/examples/maze.txt",
+    "solve, one 16x16 Sudoku": f"solve {_EXAMPLES}/sudoku16.txt",
+    "solve, one maze": f"solve {_EXAMPLES}/maze.txt",
     "eval, 16 Sudoku": "eval sudoku-cmm sudoku --limit 16",
     "eval, 1,000 Sudoku": "eval sudoku-cmm sudoku",
     "eval, 32 mazes": "eval maze-neighbours mazes",
@@ -84,7 +86,7 @@ def calls() -> Iterator[tuple[str, str]]:
 
 def timings(only: str) -> Iterator[tuple[str, float]]:
     def cmm(words: str) -> tuple[str, float]:
-        return on_one_thread([sys.executable, "-m", "cmm_dist", *shlex.split(words)])
+        return on_one_thread([*CMM, *shlex.split(words)])
 
     on_one_thread([sys.executable, ROOT / "scripts" / "recipe_pairs.py", "pairs"])
     for name, words in BUILDING.items():

@@ -77,7 +77,7 @@ def measure(name: str, rate: float, minutes: float, split: str, args: argparse.N
 
 
 def compare(name: str, args: argparse.Namespace) -> dict[str, Any]:
-    """The most puzzles solved choose the rate. Short runs may solve none, so cells break ties."""
+    """Use the rate whose short run solves the most puzzles. The right cells break a tie."""
     side = SIDES[name]
     search = [measure(name, rate, SEARCH_MINUTES, "validation", args) for rate in side.rates]
     rate = max(search, key=lambda point: (point["exact"], point["blank_cell"]))["rate"]

@@ -26,8 +26,8 @@ _OPTIONS: dict[str, Any] = {
     # kernel for SwiGLU's gradient that reads its inputs anew for each half.
     "max_pointwise_cat_inputs": 0,
     "max_complex_pointwise_cat_inputs": 0,
-    # Otherwise torch first builds a test program for each vector extension of the CPU, which is a
-    # quarter of the time to compile. The check at start-up builds and tries the real code anyway.
+    # Otherwise torch first builds a test program for each vector extension of the CPU, which takes
+    # about ten seconds. The check at start-up builds and tries the real code anyway.
     "cpp.vec_isa_ok": True,
 }
 

@@ -60,8 +60,9 @@ def swiglu_weights(
     return linear_weight(2 * width, inputs), linear_weight(inputs, width, gain)
 
 
-def mix_channels(h: Tensor, w: Weights, config: ModelConfig) -> Tensor:
-    gate, up = F.linear(h, w["channel_in"]).chunk(2, -1)
+def mix_channels(h: Tensor, w: Weights, config: ModelConfig, *more: Tensor) -> Tensor:
+    """Add the channel MLP's output to `h`, and normalise. The MLP reads `h` and any `more`."""
+    gate, up = F.linear(torch.cat([h, *more], -1) if more else h, w["channel_in"]).chunk(2, -1)
     update = F.linear(gated(gate, up, -1, config), w["channel_out"])
     return rms_norm(h + update, -1, config.norm_eps)
 

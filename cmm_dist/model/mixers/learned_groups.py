@@ -7,11 +7,17 @@ boxes. A token's message is the first quarter of its channels.
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from cmm_dist.config.schema import ModelConfig
 from cmm_dist.errors import UserError
-from cmm_dist.model.layers import Block, Weights, gated, linear_weight, rms_norm, swiglu_weights
+from cmm_dist.model.layers import (
+    Block,
+    Weights,
+    linear_weight,
+    mix_channels,
+    rms_norm,
+    swiglu_weights,
+)
 from cmm_dist.model.mixers.pooling import widen
 from cmm_dist.plugins import register
 
@@ -26,7 +32,7 @@ class LearnedGroupsBlock(Block):
 
     Args:
         partitions: How many ways of dividing the cells into groups are learned.
-        groups: The most groups in each partition. With spare ones, two real groups rarely merge.
+        groups: The most groups in each partition. Spare ones help to keep real groups apart.
     """
 
     def __init__(
@@ -59,6 +65,4 @@ class LearnedGroupsBlock(Block):
         h = rms_norm(h, -1, config.norm_eps)
         messages = h.chunk(4, -1)[0]
         heard = (w["shares"] @ messages.flatten(1)).view(-1, *messages.shape)
-        gate, up = F.linear(torch.cat([h, *heard.unbind()], -1), w["channel_in"]).chunk(2, -1)
-        update = F.linear(gated(gate, up, -1, config), w["channel_out"])
-        return rms_norm(h + update, -1, config.norm_eps)
+        return mix_channels(h, w, config, *heard.unbind())
