@@ -52,6 +52,7 @@ BUILT_IN: dict[Kind, dict[str, str]] = {
         "learned_groups": "model.mixers.learned_groups",
         "grid": "tasks.sudoku.mixer",
         "lean_grid": "tasks.sudoku.mixer",
+        "learned_grid": "tasks.sudoku.learned_grid",
         "groups": "tasks.groups.mixer",
     },
     "recursion": dict.fromkeys(("standard", "feedback"), "model.rules"),

@@ -1,5 +1,6 @@
-# A CMM that learns Sudoku-Extreme soon on one CPU core. It is told nothing of rows, columns or
-# boxes, and finds them. These steps take 40 minutes, and a shorter run wants a higher optim.lr.
+# A CMM that learns Sudoku-Extreme soon on one CPU core. It treats all digits alike, but is told
+# nothing of rows, columns or boxes, and finds them. These steps take 40 minutes, and a shorter run
+# wants a higher optim.lr.
 data: {path: data/sudoku}
 run:
   dir: runs/sudoku_laptop
@@ -9,33 +10,31 @@ run:
   checkpoint_every: 4000
   compare_with: sudoku-cmm
 model:
-  hidden_size: 64
-  mixer: learned_groups
-  activation: offset
-  expansion: 3
-  inner_multiple: 32
-  halting_head: doubt
-  layers: 2
-  h_cycles: 4
+  hidden_size: 24
+  mixer: learned_grid
+  expansion: 2
+  layers: 1
+  h_cycles: 8
   l_cycles: 1
   gradient: all_cycles
   prefix_len: 0
-act: {max_segments: 4, halting: bce}
-train: {batch_size: 16, extra_clues: 10, max_steps: 51025}
+  noise: {kind: additive, sigma: 0.1}
+act: {max_segments: 8}
+train: {batch_size: 8, extra_clues: 8, warmup_clues: 60, warmup_clue_steps: 700, max_steps: 45000}
 loss:
-  lm: softmax
+  lm: stablemax3
   lm_knee: 0.02
-  terms: {lm: 1, bce: 0.02, rest_z: 1}
+  terms: {lm: 10, bce: 0.2}
 optim:
   name: muon
   lr: 4.4e-3
   betas: [0.95, 0.95]
-  weight_decay: 0.06
+  weight_decay: 0.02
   clip_norm: 1
   warmup_steps: 50
   schedule: cosine
   final_ratio: 0.01
-ema: {decay: 0.999}
+ema: {decay: 0.998}
 eval: {limit: 256, segments: 4, extra_clues: 4}
-solve: {h_cycles: 16, segments: 16, restarts: 128, restart_segments: 2, noise: 0.25, noise_kind: held}
+solve: {h_cycles: 32, segments: 16, restarts: 64, noise: 0.25, noise_kind: held}
 engine: {compile: true}

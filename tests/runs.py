@@ -51,8 +51,9 @@ OURS = [
 # The shipped models' recipes. The second needs mazes.
 LEAN = ["--config=sudoku_lean", "solve.h_cycles=3", "engine.compile=false"]
 LAPTOP = ["--config=sudoku_laptop", "engine.compile=false", "train.extra_clues=5"]
-LAPTOP += ["solve.h_cycles=3"]
-LAPTOP += ["model.inner_multiple=9", "model.halting_head=doubt", "eval.extra_clues=2"]
+LAPTOP += ["solve.h_cycles=3", "eval.extra_clues=2"]
+LEARNED_GROUPS = ["--config=sudoku_learned_groups", *LAPTOP[1:], "model.inner_multiple=9"]
+LAPTOP += ["train.warmup_clues=9", "train.warmup_clue_steps=4"]
 NEIGHBOURS = ["--config=maze_neighbours", *LEAN[1:], "train.window=5"]
 GROUPS = ["--config=groups", *LEAN[1:], "train.extra_clues=0"]
 

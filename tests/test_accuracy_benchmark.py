@@ -59,11 +59,12 @@ def test_the_count_term_is_zero_for_a_solution_and_not_for_a_board_with_two_cell
     torch.testing.assert_close(values, torch.tensor([0, 4 / (27 * 9)]))
 
 
-def test_sudoku_laptop_is_the_longest_run_in_the_results():
+@pytest.mark.parametrize("preset", ["sudoku_laptop", "sudoku_learned_groups"])
+def test_a_preset_is_its_longest_run_in_the_results(preset):
     results = Path(__file__).parents[1] / "results" / "time-to-accuracy.json"
-    point = json.loads(results.read_text())[0]["points"][-1]
+    point = {side["label"]: side for side in json.loads(results.read_text())}[preset]["points"][-1]
 
-    config = cmm_dist.load_config("sudoku_laptop")
+    config = cmm_dist.load_config(preset)
 
     assert (config.train.max_steps, config.optim.lr) == (point["steps"], point["rate"])
 

@@ -126,3 +126,11 @@ def test_extra_clues_fall_to_none_as_the_root_of_the_steps_left():
     schedule = Schedule(load_config("demo", ["train.extra_clues=20", "train.max_steps=100"]), 1000)
 
     assert [schedule.extra_clues(segments) for segments in (0, 75, 96, 100)] == [20, 10, 4, 0]
+
+
+def test_warmup_clues_fall_within_their_own_steps_until_the_extra_clues_are_more():
+    clues = ["train.warmup_clues=60", "train.warmup_clue_steps=4", "train.extra_clues=20"]
+    length = ["train.max_steps=100", "train.segments_per_step=2"]
+    schedule = Schedule(load_config("demo", [*clues, *length]), 1000)
+
+    assert [schedule.extra_clues(2 * step) for step in (0, 3, 4, 75)] == [60, 30, 20, 10]

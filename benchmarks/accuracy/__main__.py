@@ -31,7 +31,8 @@ class Side(NamedTuple):
 
 
 SIDES = {
-    "cmm": Side("sudoku_laptop", (0.004, 0.012, 0.036), "sudoku_laptop", 1300),
+    "cmm": Side("sudoku_laptop", (0.004, 0.012, 0.036), "sudoku_laptop", 1000),
+    "cells": Side("sudoku_learned_groups", (0.004, 0.012, 0.036), "sudoku_learned_groups", 1300),
     "trm": Side("TRM, official code", (0.0003, 0.001, 0.003)),
     "priml": Side(
         "priml's recipe, in our trainer",
@@ -40,6 +41,7 @@ SIDES = {
         500,
     ),
 }
+PEERS = ("trm", "priml")
 
 
 def on_one_cold_core(command: list[Any]) -> tuple[str, float]:
@@ -81,7 +83,7 @@ def compare(name: str, args: argparse.Namespace) -> dict[str, Any]:
     side = SIDES[name]
     search = [measure(name, rate, SEARCH_MINUTES, "validation", args) for rate in side.rates]
     rate = max(search, key=lambda point: (point["exact"], point["blank_cell"]))["rate"]
-    lengths = args.minutes if name == "cmm" else args.peer_minutes
+    lengths = args.peer_minutes if name in PEERS else args.minutes
     # A longer run wants a lower rate, and every side gets the same rule.
     rates = [float(f"{rate * (SEARCH_MINUTES / minutes) ** (1 / 3):.2g}") for minutes in lengths]
     points = [measure(name, *run, "test", args) for run in zip(rates, lengths, strict=True)]

@@ -46,8 +46,12 @@ class Schedule:
     def extra_clues(self, segments: int, seconds: float = 0) -> int:
         """Return the most extra clues that a puzzle may get once `segments` have been trained."""
         train = self.config.train
-        done = max(segments / train.segments_per_step / self.total_steps, self._time_spent(seconds))
-        return round(train.extra_clues * math.sqrt(max(0, 1 - done)))
+        steps = segments / train.segments_per_step
+        decays = (
+            (train.extra_clues, max(steps / self.total_steps, self._time_spent(seconds))),
+            (train.warmup_clues, steps / train.warmup_clue_steps),
+        )
+        return max(round(clues * math.sqrt(max(0, 1 - done))) for clues, done in decays)
 
     def learning_rate(self, step: int, seconds: float = 0) -> float:
         """Return the learning rate of a step, counted from 1. Skipped steps are not counted."""

@@ -119,8 +119,8 @@ class ModelConfig(Section):
     """Whether all the blocks share one set of weights."""
     mixer: Text = "mlp"
     """The layer that exchanges information between cells: `mlp`, `attention`, `learned_groups`,
-    `grid`, `lean_grid`, `neighbours`, `groups` or a plugin's. A setting that the mixer ignores is
-    refused."""
+    `learned_grid`, `grid`, `lean_grid`, `neighbours`, `groups` or a plugin's. A setting that the
+    mixer ignores is refused."""
     options: OpenSection = OpenSection()
     """These options are passed to the mixer as keyword arguments."""
     recursion: Text = "standard"
@@ -216,6 +216,11 @@ class TrainConfig(Section):
     """At the start of training, each Sudoku or puzzle of groups shows up to this many extra
     cells of its answer. The number decays to 0 by the last step, with the square root of the
     share of steps that are left."""
+    warmup_clues: Count = 0
+    """This is like `train.extra_clues`, but it decays to 0 within `train.warmup_clue_steps`. The
+    larger of the two numbers applies. Nearly full boards help a model to find their structure."""
+    warmup_clue_steps: Positive = 1000
+    """The number of steps in which `train.warmup_clues` decays to 0."""
     solved_by: Literal["label", "checker"] = "label"
     """What counts as solved for the halting head and for choosing `best/`. With `label` the
     answer must equal the label. With `checker` any valid answer counts and replaces the label in

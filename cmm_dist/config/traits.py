@@ -57,6 +57,7 @@ TRAITS: dict[tuple[Any, str], Traits] = {
     ("mixer", "learned_groups"): Traits(check=partial(_check, channel_groups=4)),
     ("mixer", "grid"): Traits(check=partial(_check, channel_groups=4, symmetric=True)),
     ("mixer", "lean_grid"): Traits(check=partial(_check, channel_groups=8, symmetric=True)),
+    ("mixer", "learned_grid"): Traits(check=partial(_check, channel_groups=8, symmetric=True)),
     ("mixer", "groups"): Traits(check=partial(_check, channel_groups=4, symmetric=True)),
     ("loss", "conflicts"): Traits("task", ["loss.lm", "loss.lm_knee"]),
     ("loss", "lm"): Traits("task", ["loss.lm", "loss.lm_knee", "loss.label_smoothing"]),

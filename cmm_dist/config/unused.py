@@ -27,6 +27,8 @@ def unused_settings(config: Config) -> dict[str, str]:
     }.items():
         if schedule not in schedules:
             unused[key] = f"optim.schedule is {schedule}"
+    if not config.train.warmup_clues:
+        unused["train.warmup_clue_steps"] = "train.warmup_clues is 0"
     if noise.kind == "none":
         unused["model.noise.sigma"] = "model.noise.kind is none"
     elif not noise.sigma:

@@ -22,7 +22,7 @@ def _unused_by_parts(config: Config, task: Task) -> dict[str, str]:
     for name in {"betas", "eps", "weight_decay"} - taken.keys():
         unused[f"optim.{name}"] = f"the optimizer {optimizer} does not take it"
     if not task.reveals:
-        for key in ("train.extra_clues", "eval.extra_clues"):
+        for key in ("train.extra_clues", "train.warmup_clues", "eval.extra_clues"):
             unused[key] = f"a {task} takes no more clues"
     if not task.few_shot:
         for key in ("optim.puzzle_emb_lr", "optim.puzzle_emb_weight_decay", "eval.variants"):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from cmm_dist import plugins
 from cmm_dist.config.loader import config_from
 from cmm_dist.errors import UserError
 from cmm_dist.model import hardware
@@ -18,7 +19,7 @@ from cmm_dist.tasks import get_task
 from cmm_dist.training.optimizer import build_optimizer
 from tests.gpu.devices import GPU
 
-MIXERS = ("mlp", "attention", "learned_groups", "grid", "lean_grid", "neighbours", "groups")
+MIXERS = list(plugins.BUILT_IN["mixer"])
 SLOTS = 3
 SMALL = {
     "model.hidden_size": 64,

@@ -59,11 +59,12 @@ def test_an_option_of_zero_is_refused(option):
         network_with(**{option: 0})
 
 
-def test_training_finds_the_cells_that_share_a_row_a_column_or_a_box(tmp_path):
+@pytest.mark.parametrize("preset", ["sudoku_learned_groups", "sudoku_laptop"])
+def test_training_finds_the_cells_that_share_a_row_a_column_or_a_box(preset, tmp_path):
     shards = cmm_dist.build_shards(tmp_path / "data", generate=True, size=6, count=64, augment=30)
     short = {"train.max_steps": 400, "train.extra_clues": 0, "model.h_cycles": 1}
     settings = {"data.path": shards, "engine.compile": False, "engine.precision": "fp32"}
-    config = cmm_dist.load_config("sudoku_laptop", short | settings)
+    config = cmm_dist.load_config(preset, short | settings)
     network, objective = (
         cmm_dist.new_model(config, device="cpu").network,
         cmm_dist.Objective(config),

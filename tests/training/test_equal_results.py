@@ -26,6 +26,7 @@ METHODS = {
     "lean_grid": runs.LEAN,
     "lean_grid_held": [*runs.LEAN, "model.noise.kind=held"],
     "laptop": runs.LAPTOP,
+    "learned_groups": runs.LEARNED_GROUPS,
     "neighbours": runs.NEIGHBOURS,
     "group_mixer": runs.GROUPS,
     "hrm": [
@@ -86,8 +87,10 @@ def reference(shards, tmp_path_factory):
         ("group_mixer", 3, 3, True, 2),
         ("neighbours", 3, 0, False, 2),
         ("neighbours", 2, 3, True, None),
-        *(("laptop", 1, stage, False, None) for stage in (1, 2, 3)),
-        *(("laptop", 2, stage, False, None) for stage in (0, 1, 2, 3)),
+        ("laptop", 2, 1, False, None),
+        ("laptop", 3, 3, True, 2),
+        *(("learned_groups", 1, stage, False, None) for stage in (1, 2, 3)),
+        *(("learned_groups", 2, stage, False, None) for stage in (0, 1, 2, 3)),
         ("groups", 1, 0, False, 2),
         ("groups", 2, 1, False, None),  # each group within a rank
         ("groups", 3, 1, False, None),  # groups that span ranks
@@ -117,7 +120,8 @@ def test_every_way_to_run_gives_the_result_of_one_rank(
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["noise", "grid", "lean_grid", "laptop", "neighbours", "group_mixer", "ours"]
+    "method",
+    ["noise", "grid", "lean_grid", "laptop", "learned_groups", "neighbours", "group_mixer", "ours"],
 )
 def test_two_compiled_ranks_give_the_result_of_one_eager_rank(shards, reference, tmp_path, method):
     result = train(shards(method), tmp_path, *METHODS[method], "engine.compile=true")

@@ -21,9 +21,28 @@ from cmm_dist.model.layers import (
 from cmm_dist.model.mixers.pooling import widen
 from cmm_dist.plugins import register
 
-_SHARPNESS = 14.0  # on the memberships' logits, so that they learn faster than the other weights
-_GAIN = 3.0  # on what a token hears, because a mean is smaller than the messages in it
+MEAN_GAIN = 3.0  # on what a token hears, because a mean is smaller than the messages in it
+_SHARPNESS = 14.0
 _FLOOR = 1e-6  # for a token that is alone in its group
+
+
+def random_memberships(partitions: int, cells: int, groups: int, sharpness: float) -> nn.Parameter:
+    """[partitions, cells, groups]: how much each cell belongs to each group.
+
+    They become logits when multiplied by `sharpness`, so a larger one makes them learn faster.
+    """
+    if partitions < 1 or groups < 1:
+        raise UserError("model.options.partitions and groups must be 1 or more")
+    return nn.Parameter(torch.randn(partitions, cells, groups) / sharpness)
+
+
+def shares_of(memberships: Tensor, sharpness: float) -> Tensor:
+    """[partitions x cells, cells]: how much each cell hears of each other one."""
+    belongs = (widen(memberships) * sharpness).softmax(-1)
+    together = belongs @ belongs.mT * (1 - torch.eye(belongs.shape[1], device=belongs.device))
+    # Do not centre these. With shares that add up to zero, training often finds no groups.
+    shares = MEAN_GAIN * together / (together.sum(-1, keepdim=True) + _FLOOR)
+    return shares.flatten(0, 1).to(memberships.dtype)
 
 
 @register("mixer", "learned_groups")
@@ -39,23 +58,15 @@ class LearnedGroupsBlock(Block):
         self, config: ModelConfig, tokens: int, partitions: int = 4, groups: int = 32
     ) -> None:
         super().__init__()
-        if partitions < 1 or groups < 1:
-            raise UserError("model.options.partitions and groups must be 1 or more")
         width = config.hidden_size
-        self.memberships = nn.Parameter(torch.randn(partitions, tokens, groups) / _SHARPNESS)
+        self.memberships = random_memberships(partitions, tokens, groups, _SHARPNESS)
         self.channel_in, self.channel_out = swiglu_weights(width, config)
         self.channel_in = linear_weight(len(self.channel_in), width + partitions * (width // 4))
 
     @staticmethod
     def prepare(w: Weights) -> Weights:
-        """Makes `shares`, [partitions x S, S]: how much each token hears of each other one."""
-        logits = w["memberships"]
-        belongs = (widen(logits) * _SHARPNESS).softmax(-1)
-        together = belongs @ belongs.mT * (1 - torch.eye(logits.shape[1], device=logits.device))
-        # Do not centre these. With shares that add up to zero, training often finds no groups.
-        shares = _GAIN * together / (together.sum(-1, keepdim=True) + _FLOOR)
         return {
-            "shares": shares.flatten(0, 1).to(logits.dtype),
+            "shares": shares_of(w["memberships"], _SHARPNESS),
             "channel_in": w["channel_in"],
             "channel_out": w["channel_out"],
         }

@@ -77,12 +77,17 @@ def _hear(messages: Tensor, size: int) -> Tensor:
 class GridEmbeddingAndHeads(ValueHeads):
     """A token knows only whether its cell is blank, is given as another digit, or as its own."""
 
+    @staticmethod
+    def constrained(weight: Tensor) -> Tensor:
+        """The part of the embedding or of the head that is used."""
+        return _invariant(weight)
+
     def __init__(self, config: ModelConfig, task: Task) -> None:
         super().__init__()
         if not isinstance(task, Sudoku):
             raise UserError(
-                f"model.mixer={config.mixer} is built on Sudoku's rows, columns and boxes, and the "
-                f"data is {task}; use model.mixer=attention or mlp"
+                f"model.mixer={config.mixer} is made for Sudoku, and the data is {task}; "
+                "use model.mixer=attention or mlp"
             )
         self.size, self.tokens = task.size, task.size**3
         embedding = truncated_normal(3, config.hidden_size, std=1)
@@ -99,10 +104,10 @@ class GridEmbeddingAndHeads(ValueHeads):
         return rows.to(w["embedding"].dtype)
 
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
-        return (self._kinds(cells, w) @ _invariant(w["embedding"])).transpose(0, 1)
+        return (self._kinds(cells, w) @ self.constrained(w["embedding"])).transpose(0, 1)
 
     def read(self, z_h: Tensor, w: Weights) -> tuple[Tensor, Tensor]:
-        scores = F.linear(z_h.transpose(0, 1), _GAIN * _invariant(w["head"]))
+        scores = F.linear(z_h.transpose(0, 1), _GAIN * self.constrained(w["head"]))
         digits = scores.view(self.size**2, self.size, -1).permute(2, 0, 1)
         doubt = self.doubt(digits)
         halting = self.halting(doubt.mean(1), doubt.amax(1), digits.dtype, w)
@@ -142,7 +147,7 @@ class GridBlock(Block):
 
 class LeanGridEmbeddingAndHeads(GridEmbeddingAndHeads):
     def embed(self, cells: Tensor, w: Weights) -> Tensor:
-        x = _invariant(w["embedding"]).T @ self._kinds(cells, w).flatten(0, 1).T
+        x = self.constrained(w["embedding"]).T @ self._kinds(cells, w).flatten(0, 1).T
         return x.view(len(x), self.tokens, -1).permute(2, 1, 0)
 
 
