@@ -20,7 +20,7 @@ model:
   prefix_len: 0
   noise: {kind: additive, sigma: 0.1}
 act: {max_segments: 8}
-train: {batch_size: 8, extra_clues: 8, warmup_clues: 60, warmup_clue_steps: 700, max_steps: 45000}
+train: {batch_size: 8, extra_clues: 8, warmup_clues: 60, warmup_clue_steps: 700, max_steps: 39250}
 loss:
   lm: stablemax3
   lm_knee: 0.02

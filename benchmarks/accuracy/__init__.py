@@ -1,1 +1,1 @@
-"""Sudoku-Extreme accuracy against the CPU time of training, for two recipes of ours and two peers."""
+"""Sudoku-Extreme accuracy against the CPU time of training, for our recipes and two peers."""

@@ -19,6 +19,7 @@ from cmm_dist.tasks import Task
 from cmm_dist.tasks.sudoku.mixer import LeanGridEmbeddingAndHeads
 
 _SHARPNESS = 7.0  # with twice as much, partitions settle before they have found the real groups
+_FAINT = 0.4  # the deviation of the first logits of the memberships
 
 
 class LearnedGridEmbeddingAndHeads(LeanGridEmbeddingAndHeads):
@@ -62,7 +63,13 @@ class LearnedGridBlock(Block):
         to_groups, to_cell = _message_widths(width)
         groups = task.size * 4 // 3 if groups is None else groups
         self.memberships = random_memberships(partitions, task.seq_len, groups, _SHARPNESS)
-        self.channel_in = linear_weight(inner, width + partitions * to_groups + to_cell)
+        self.memberships.data *= _FAINT
+        # All partitions start with the same input weights. Otherwise two of them often take over,
+        # share rows, columns and boxes between them, and leave the rest unused.
+        drawn = linear_weight(inner, width + partitions * to_groups + to_cell).detach()
+        own, from_groups, from_cell = drawn.split([width, partitions * to_groups, to_cell], 1)
+        alike = from_groups[:, ::partitions].repeat_interleave(partitions, 1)
+        self.channel_in = nn.Parameter(torch.cat([own, alike, from_cell], 1))
         self.bias = nn.Parameter(torch.zeros(inner))
         self.channel_out = linear_weight(width, inner, 0.37)
 
