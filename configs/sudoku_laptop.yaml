@@ -1,5 +1,5 @@
 # A CMM that learns Sudoku-Extreme soon on one CPU core. It treats all digits alike, but is told
-# nothing of rows, columns or boxes, and finds them. These steps take 40 minutes, and a shorter run
+# nothing of rows, columns or boxes, and finds them. These steps take 30 minutes, and a shorter run
 # wants a higher optim.lr.
 data: {path: data/sudoku}
 run:

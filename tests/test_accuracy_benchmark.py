@@ -59,7 +59,7 @@ def test_the_count_term_is_zero_for_a_solution_and_not_for_a_board_with_two_cell
     torch.testing.assert_close(values, torch.tensor([0, 4 / (27 * 9)]))
 
 
-@pytest.mark.parametrize("preset", ["sudoku_laptop", "sudoku_learned_groups"])
+@pytest.mark.parametrize("preset", ["sudoku_laptop", "sudoku_cells"])
 def test_a_preset_is_its_longest_run_in_the_results(preset):
     results = Path(__file__).parents[1] / "results" / "time-to-accuracy.json"
     point = {side["label"]: side for side in json.loads(results.read_text())}[preset]["points"][-1]

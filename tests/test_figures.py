@@ -77,18 +77,21 @@ def test_the_speed_of_a_step_on_mazes():
 
 
 def test_the_time_to_accuracy():
-    ours, *peers = sides = result("time-to-accuracy")
-    first = ours["points"][0]
+    laptop, cells, *peers = sides = result("time-to-accuracy")
+    firsts = laptop["points"][0], cells["points"][0]
 
+    assert f"{laptop['points'][-1]['exact']:.1%}" in page("README.md")
     for side in sides:
         assert f"{side['points'][0]['exact']:.1%}" in page("README.md")
         for point in side["points"]:
             figures = (
                 f"{point['parameters']:,} | {point['minutes']:.1f} | {100 * point['exact']:.1f}"
             )
-            ratio = f" {point['minutes'] / first['minutes']:.0f}x" * (side in peers)
+            ratios = (f" {point['minutes'] / first['minutes']:.0f}x" for first in firsts)
+            ratio = ",".join(ratios) * (side in peers)
             assert f"| {side['label']} | {figures} |{ratio} |" in page("docs/speed.md")
-    assert all(point["exact"] < first["exact"] for peer in peers for point in peer["points"])
+    best_peer = max(point["exact"] for peer in peers for point in peer["points"])
+    assert all(first["exact"] > best_peer for first in firsts)
 
 
 def test_the_objectives_on_small_boards():

@@ -32,7 +32,7 @@ class Side(NamedTuple):
 
 SIDES = {
     "cmm": Side("sudoku_laptop", (0.004, 0.012, 0.036), "sudoku_laptop", 1000),
-    "cells": Side("sudoku_learned_groups", (0.004, 0.012, 0.036), "sudoku_learned_groups", 1300),
+    "cells": Side("sudoku_cells", (0.004, 0.012, 0.036), "sudoku_cells", 1300),
     "trm": Side("TRM, official code", (0.0003, 0.001, 0.003)),
     "priml": Side(
         "priml's recipe, in our trainer",

@@ -54,6 +54,15 @@ def test_all_that_it_knows_of_the_board_is_in_the_memberships():
     assert_same(run(network, boards[:, order])[0], logits[:, order])
 
 
+def test_all_partitions_start_with_the_same_input_weights():
+    config = ModelConfig(mixer="learned_grid", hidden_size=24)
+    weights = Network(config, get_task("sudoku", 9)).low[0].channel_in
+
+    by_partition = weights[:, 24:42].unflatten(1, (3, 6))
+
+    assert (by_partition == by_partition[..., :1]).all() and by_partition.std(1).min() > 0
+
+
 def test_every_channel_of_the_embedding_is_its_own():
     network = random_network("learned_grid", 4)
 

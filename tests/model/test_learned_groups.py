@@ -59,7 +59,7 @@ def test_an_option_of_zero_is_refused(option):
         network_with(**{option: 0})
 
 
-@pytest.mark.parametrize("preset", ["sudoku_learned_groups", "sudoku_laptop"])
+@pytest.mark.parametrize("preset", ["sudoku_cells", "sudoku_laptop"])
 def test_training_finds_the_cells_that_share_a_row_a_column_or_a_box(preset, tmp_path):
     shards = cmm_dist.build_shards(tmp_path / "data", generate=True, size=6, count=64, augment=30)
     short = {"train.max_steps": 400, "train.extra_clues": 0, "model.h_cycles": 1}

@@ -2,7 +2,7 @@
 # steps take 40 minutes of one CPU core, and a shorter run wants a higher optim.lr.
 data: {path: data/sudoku}
 run:
-  dir: runs/sudoku_learned_groups
+  dir: runs/sudoku_cells
   log_every: 200
   eval_from: 1000
   eval_every: 8000
