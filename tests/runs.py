@@ -50,10 +50,9 @@ OURS = [
 ]
 # The shipped models' recipes. The second needs mazes.
 LEAN = ["--config=sudoku_lean", "solve.h_cycles=3", "engine.compile=false"]
-LAPTOP = ["--config=sudoku_laptop", "engine.compile=false", "train.extra_clues=5"]
-LAPTOP += ["solve.h_cycles=3", "eval.extra_clues=2"]
-LEARNED_GROUPS = ["--config=sudoku_cells", *LAPTOP[1:], "model.inner_multiple=9"]
-LAPTOP += ["train.warmup_clues=9", "train.warmup_clue_steps=4"]
+_EASED = [*LEAN[1:], "train.extra_clues=5", "eval.extra_clues=2"]
+LAPTOP = ["--config=sudoku_laptop", *_EASED, "train.warmup_clues=9", "train.warmup_clue_steps=4"]
+LEARNED_GROUPS = ["--config=sudoku_cells", *_EASED, "model.inner_multiple=9"]
 NEIGHBOURS = ["--config=maze_neighbours", *LEAN[1:], "train.window=5"]
 GROUPS = ["--config=groups", *LEAN[1:], "train.extra_clues=0"]
 

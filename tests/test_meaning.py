@@ -77,6 +77,8 @@ def warnings_of(*words, source="trm_maze"):
         "loss.balance.alpha=0.77",
         "train.extra_clues=77",
         "train.extra_clues=16",  # as in another preset
+        "train.warmup_clues=77",
+        "train.warmup_clue_steps=77",
         "model.noise.kind=multiplicative",
     ],
 )

@@ -218,7 +218,7 @@ class TrainConfig(Section):
     share of steps that are left."""
     warmup_clues: Count = 0
     """This is like `train.extra_clues`, but it decays to 0 within `train.warmup_clue_steps`. The
-    larger of the two numbers applies. Nearly full boards help a model to find their structure."""
+    larger of the two numbers applies. Easier puzzles help a model to learn the board."""
     warmup_clue_steps: Positive = 1000
     """The number of steps in which `train.warmup_clues` decays to 0."""
     solved_by: Literal["label", "checker"] = "label"

@@ -32,6 +32,7 @@ def config_of(shards, folder, *words):
     ("shards", "words"),
     [
         ("tiny_shards", [*runs.LAPTOP, "train.segments_per_step=1"]),
+        ("tiny_shards", [*runs.LEARNED_GROUPS, "train.segments_per_step=1"]),
         ("tiny_shards", ["loss.balance.segment=random"]),  # AlgGradNorm, and three segments a step
         ("tiny_mazes", runs.NEIGHBOURS),
     ],

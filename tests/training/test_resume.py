@@ -84,10 +84,11 @@ def die_in_the_fifth_step(rank):
     Trainer.step = or_die
 
 
+@pytest.mark.parametrize("recipe", [runs.LAPTOP, runs.LEARNED_GROUPS], ids=["laptop", "cells"])
 def test_a_killed_run_with_falling_clues_and_sharded_muon_resumes_bit_for_bit(
-    tiny_shards, tmp_path
+    tiny_shards, tmp_path, recipe
 ):
-    words = [*runs.LAPTOP, "engine.zero_stage=2", "run.checkpoint_every=3", "optim.schedule=cosine"]
+    words = [*recipe, "engine.zero_stage=2", "run.checkpoint_every=3", "optim.schedule=cosine"]
     runs.train(tiny_shards, tmp_path / "whole", *words)
 
     killed = runs.start(tiny_shards, tmp_path / "parts", *words, prepare=die_in_the_fifth_step)

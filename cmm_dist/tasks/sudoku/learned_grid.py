@@ -18,8 +18,8 @@ from cmm_dist.plugins import register
 from cmm_dist.tasks import Task
 from cmm_dist.tasks.sudoku.mixer import LeanGridEmbeddingAndHeads
 
-_SHARPNESS = 7.0  # with twice as much, partitions settle before they have found the real groups
-_FAINT = 0.4  # the deviation of the first logits of the memberships
+_SHARPNESS = 7.0  # with more, partitions tend to settle before they have found the real groups
+_INITIAL_STD = 0.4  # of the memberships' logits
 
 
 class LearnedGridEmbeddingAndHeads(LeanGridEmbeddingAndHeads):
@@ -63,7 +63,7 @@ class LearnedGridBlock(Block):
         to_groups, to_cell = _message_widths(width)
         groups = task.size * 4 // 3 if groups is None else groups
         self.memberships = random_memberships(partitions, task.seq_len, groups, _SHARPNESS)
-        self.memberships.data *= _FAINT
+        self.memberships.data *= _INITIAL_STD
         # All partitions start with the same input weights. Otherwise two of them often take over,
         # share rows, columns and boxes between them, and leave the rest unused.
         drawn = linear_weight(inner, width + partitions * to_groups + to_cell).detach()

@@ -79,7 +79,7 @@ class GridEmbeddingAndHeads(ValueHeads):
 
     @staticmethod
     def constrained(weight: Tensor) -> Tensor:
-        """The part of the embedding or of the head that is used."""
+        """Ties the row and column channels of the embedding or of the head together."""
         return _invariant(weight)
 
     def __init__(self, config: ModelConfig, task: Task) -> None:
